@@ -1,0 +1,178 @@
+"""Read a survey folder."""
+
+import json
+import math
+import types
+from collections.abc import Iterator
+from dataclasses import MISSING, fields, is_dataclass, replace
+from functools import cache
+from os import PathLike
+from pathlib import Path, PurePosixPath
+from typing import Any, get_args, get_origin, get_type_hints
+
+from stemwalk_shared.errors import InputError
+from stemwalk_shared.survey import (
+    FORMAT,
+    NOTE_KINDS,
+    QUALITIES,
+    VIEWS,
+    Attitude,
+    Gnss,
+    Header,
+    Note,
+    Rig,
+    Shot,
+    Survey,
+)
+
+_COPY_AGAIN = "Copy the survey from the pole again."
+_LENGTHS = {"position_m": 3, "antenna_m": 3, "sigma_m": 3, "size_px": 2, "principal_px": 2, "pixel": 2}
+_type_hints = cache(get_type_hints)
+
+
+def read_survey(folder: str | PathLike[str]) -> Survey:
+    """Read a survey's header, shots and notes. Its photos are not opened.
+
+    A line that cannot be used is skipped and named in `warnings`. A missing or damaged
+    `survey.json`, or a newer format, raises `InputError`.
+    """
+    folder = Path(folder)
+    header = _read_header(folder / "survey.json")
+    warnings: list[str] = []
+    notes = _read_notes(folder / "notes.jsonl", warnings)
+    discarded = {note.station for note in notes if note.kind == "discard"}
+    latest: dict[tuple[int, str], Shot] = {}
+    for where, _, line in _lines(folder / "shots.jsonl", warnings):
+        try:
+            shot = _parse_shot(line, where, warnings)
+        except ValueError as error:
+            warnings.append(f"{where} was skipped: {error}")
+        else:
+            latest[shot.station, shot.view] = shot
+    shots = [shot for shot in latest.values() if shot.station not in discarded]
+    standing = [note for note in notes if note.kind != "discard"]
+    return Survey(folder=folder, header=header, shots=shots, notes=standing, warnings=warnings)
+
+
+def parse_record(kind: Any, value: Any, name: str) -> Any:
+    """JSON `value` as type `kind`, ignoring unknown fields. Raises ValueError that names the field."""
+    if get_origin(kind) is types.UnionType:
+        return None if value is None else parse_record(get_args(kind)[0], value, name)
+    if is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
+        hints = _type_hints(kind)
+        given = [f.name for f in fields(kind) if f.default is MISSING or value.get(f.name) is not None]
+        return kind(**{key: parse_record(hints[key], value.get(key), key) for key in given})
+    if get_origin(kind) is dict and isinstance(value, dict):
+        return {k: parse_record(get_args(kind)[1], v, k) for k, v in value.items() if v is not None}
+    if get_origin(kind) is tuple and isinstance(value, list) and len(value) == _LENGTHS.get(name, len(value)):
+        return tuple(parse_record(get_args(kind)[0], item, name) for item in value)
+    is_number = type(value) in (int, float) and abs(value) < 1e15 and math.isfinite(value)
+    if is_number and (kind in (float, str) or (kind is int and value == int(value))):
+        return kind(value)
+    if kind in (str, bool) and isinstance(value, kind):
+        return value
+    raise ValueError(f"'{name}' is missing" if value is None else f"'{name}' cannot be {value!r:.60}")
+
+
+def check_rig(rig: Rig) -> None:
+    """Raise ValueError for a rig that cannot have taken photos."""
+    if not rig.cameras:
+        raise ValueError("the rig has no cameras")
+    for name, camera in rig.cameras.items():
+        if camera.focal_px <= 0:
+            raise ValueError(f"'focal_px' of the {name} camera is not positive")
+
+
+def _read_header(path: Path) -> Header:
+    try:
+        stored = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(path, f"cannot be read ({error.strerror})", "Name a survey's folder.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(path, f"is not valid JSON ({error})", _COPY_AGAIN) from None
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if isinstance(version, int | float) and version > FORMAT:
+        cause = f"has survey format {version}, newer than format {FORMAT}, which this version reads"
+        raise InputError(path, cause, "Upgrade stemwalk.")
+    if version != FORMAT:
+        raise InputError(path, "has no valid 'format'", _COPY_AGAIN)
+    # The intended shape is only a check on the corners, so an odd one must not lock the survey.
+    for key in ("shape", "size_m"):
+        try:
+            parse_record(_type_hints(Header)[key], stored.get(key), key)
+        except ValueError:
+            del stored[key]
+    try:
+        header: Header = parse_record(Header, stored, "survey")
+        check_rig(header.rig)
+    except ValueError as error:
+        raise InputError(path, str(error), "Correct it, or copy the survey from the pole again.") from None
+    return header
+
+
+def _lines(path: Path, warnings: list[str]) -> Iterator[tuple[str, int, dict[str, Any]]]:
+    try:
+        content = path.read_bytes()
+    except FileNotFoundError:
+        return
+    except OSError as error:
+        raise InputError(path, f"cannot be read ({error.strerror})", _COPY_AGAIN) from None
+    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    for number, text_line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
+        if not text_line.strip():
+            continue
+        where = f"{path.name} line {number}"
+        try:
+            line = json.loads(text_line)
+        except (ValueError, RecursionError):
+            line = None
+        if isinstance(line, dict):
+            yield where, number, line
+        else:
+            warnings.append(f"{where} was skipped: it is cut short or is not a JSON object")
+
+
+def _parse_shot(line: dict[str, Any], where: str, warnings: list[str]) -> Shot:
+    shot: Shot = parse_record(Shot, line | {"gnss": None, "attitude": None}, "shot")
+    if shot.view not in VIEWS:
+        raise ValueError(f"'view' cannot be {shot.view!r:.60}")
+    images = {name: replace(i, path=i.path.replace("\\", "/")) for name, i in shot.images.items()}
+    for image in images.values():
+        path = PurePosixPath(image.path)
+        if path.is_absolute() or ".." in path.parts or ":" in image.path[:2] or "\0" in image.path:
+            raise ValueError(f"the photo {image.path!r} lies outside the survey")
+    # A bad sensor reading costs that reading, not the photos.
+    readings = {}
+    for name, kind in (("gnss", Gnss), ("attitude", Attitude)):
+        try:
+            reading = parse_record(kind | None, line.get(name), name)
+            if isinstance(reading, Gnss):
+                _check_gnss(reading)
+            readings[name] = reading
+        except ValueError as error:
+            warnings.append(f"{where}: its {name} was left out: {error}")
+    return replace(shot, images=images, **readings)
+
+
+def _check_gnss(gnss: Gnss) -> None:
+    if gnss.quality not in QUALITIES:
+        raise ValueError(f"'quality' cannot be {gnss.quality!r:.60}")
+    if abs(gnss.lat) > 90 or abs(gnss.lon) > 180 or gnss.lat == gnss.lon == 0:
+        raise ValueError(f"latitude {gnss.lat} and longitude {gnss.lon} are not a position")
+
+
+def _read_notes(path: Path, warnings: list[str]) -> list[Note]:
+    notes: dict[int, Note] = {}
+    for where, number, line in _lines(path, warnings):
+        try:
+            if line.get("kind") not in NOTE_KINDS:
+                raise ValueError(f"its kind {line.get('kind')!r:.60} is unknown")
+            notes[number] = parse_record(Note, line, "note")
+        except ValueError as error:
+            warnings.append(f"{where} was skipped: {error}")
+    # Newest first, so that an undone undo has no effect.
+    for number in sorted(notes, reverse=True):
+        if number in notes and notes[number].kind == "undo":
+            notes.pop(notes.pop(number).line or 0, None)
+    return list(notes.values())

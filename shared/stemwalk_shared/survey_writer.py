@@ -1,0 +1,73 @@
+"""Append to a survey folder, so that a power cut loses nothing that a call had returned from."""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from stemwalk_shared.durable import sync_folder, write_durably
+from stemwalk_shared.errors import InputError
+from stemwalk_shared.survey import FORMAT, VIEWS, Attitude, Gnss, Header, Image, Note, Shot
+
+
+class SurveyWriter:
+    """Starts a survey in `folder` when given a `header`; without one, resumes the survey there."""
+
+    def __init__(self, folder: str | PathLike[str], header: Header | None = None) -> None:
+        self.folder = Path(folder)
+        path = self.folder / "survey.json"
+        if header is None and not path.is_file():
+            raise InputError(folder, "holds no survey to resume", "Name a survey's folder.")
+        if header is not None:
+            if path.exists():
+                raise InputError(folder, "already holds a survey", "Name a new folder.")
+            stored = {"format": FORMAT} | _without_unset(header)
+            write_durably(path, json.dumps(stored, indent=1).encode() + b"\n")
+
+    def add_shot(
+        self,
+        station: int,
+        view: str,
+        time: str,
+        jpegs: dict[str, bytes],
+        gnss: Gnss | None = None,
+        attitude: Attitude | None = None,
+    ) -> Shot:
+        """Store each camera's JPEG, then the line that confirms them. A retake gets new paths."""
+        if view not in VIEWS or not all(camera.isalnum() for camera in jpegs):
+            raise ValueError(f"not a view and cameras of a survey: {view!r}, {list(jpegs)!r}")
+        images = {}
+        for camera, jpeg in jpegs.items():
+            path, take = f"images/{camera}/{station:04d}_{view}.jpg", 1
+            while (self.folder / path).exists():
+                take += 1
+                path = f"images/{camera}/{station:04d}_{view}_{take}.jpg"
+            write_durably(self.folder / path, jpeg)
+            images[camera] = Image(path=path, sha256=hashlib.sha256(jpeg).hexdigest())
+        shot = Shot(station=station, view=view, time=time, images=images, gnss=gnss, attitude=attitude)
+        self._append("shots.jsonl", asdict(shot))
+        return shot
+
+    def add_note(self, note: Note) -> int:
+        """Store a note and return its line number, which an `undo` names."""
+        self._append("notes.jsonl", _without_unset(note))
+        return (self.folder / "notes.jsonl").read_bytes().count(b"\n")
+
+    def _append(self, name: str, record: dict[str, Any]) -> None:
+        line = json.dumps(record, allow_nan=False).encode() + b"\n"
+        with (self.folder / name).open("a+b") as journal:
+            if journal.seek(0, os.SEEK_END):
+                journal.seek(-1, os.SEEK_END)
+                if journal.read(1) != b"\n":  # torn by a power cut or a full card
+                    line = b"\n" + line
+            journal.write(line)
+            journal.flush()
+            os.fsync(journal.fileno())
+        sync_folder(self.folder)
+
+
+def _without_unset(record: Header | Note) -> dict[str, Any]:
+    return asdict(record, dict_factory=lambda items: {k: v for k, v in items if v is not None})

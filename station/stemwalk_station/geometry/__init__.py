@@ -1,0 +1,1 @@
+"""Frames, lenses and shapes that the other maths shares."""

@@ -1,0 +1,1 @@
+"""Stages load, call the maths and save. They are private."""

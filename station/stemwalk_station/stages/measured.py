@@ -1,0 +1,71 @@
+"""What every kind of input is turned into before the results are written."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from stemwalk_shared.survey import Survey
+from stemwalk_station.geometry.cameras import Poses
+from stemwalk_station.geometry.frame import Frame
+from stemwalk_station.stems.records import Stem
+from stemwalk_station.terrain.model import Terrain
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasureSettings:
+    """The options of `stemwalk plot` that change what is measured."""
+
+    breast_height_m: float = 1.3
+    crs: str | None = None  # of an input that names none
+    out_crs: str | None = None
+    scale: tuple[str, str, float] | None = None  # two photos, and the metres between them
+    centre: tuple[float, float] | None = None  # lat, lon of the plot's centre, for a walk without GNSS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stand:
+    """The cloud, ground and stems of a plot, in the local frame."""
+
+    xyz_m: np.ndarray  # (n, 3)
+    colours: np.ndarray | None  # (n, 3) uint8 RGB
+    is_ground: np.ndarray  # (n,) bool
+    stem_of: np.ndarray  # (n,) index into stems, -1 for none
+    terrain: Terrain | None  # None where no ground was seen
+    stems: list[Stem]
+
+
+@dataclass(frozen=True)
+class ScaleCheck:
+    source: str  # "rig baseline", "GNSS", "targets", "--scale" or "geotags"
+    ratio: float  # the scale that this source alone gives, over the scale that was used
+    se: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Photography:
+    """How a plot was photographed."""
+
+    poses: Poses
+    paths: list[Path]  # of the photos in `poses`
+    photos: int  # given, placed or not
+    route_m: np.ndarray  # (n, 3) where the pole's foot or the camera was, in order
+    station_foot_m: dict[int, np.ndarray] = field(default_factory=dict)
+    lost_stations: list[int] = field(default_factory=list)
+    scale_se: float | None = None  # relative, already in each `se_cm`; None where there is no scale
+    scale_checks: list[ScaleCheck] = field(default_factory=list)
+    gnss_shots: dict[str, int] = field(default_factory=dict)  # by quality, with "none"
+    position_se_m: float | None = None  # of the whole plot on the Earth
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredPlot:
+    name: str
+    kind: str  # "survey", "photos", "video" or "cloud"
+    frame: Frame
+    stand: Stand
+    input_hashes: dict[str, str]
+    date: str | None = None
+    simulated: bool = False
+    photography: Photography | None = None
+    survey: Survey | None = None

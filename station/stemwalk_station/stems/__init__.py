@@ -1,0 +1,1 @@
+"""From points and photos to stems, their diameters and their heights."""

@@ -1,0 +1,51 @@
+"""What is known of a stem. Positions are in the local frame."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Section:
+    """A cut at right angles to the stem. In-plane coordinates are metres from `centre_m`."""
+
+    along_m: float  # along the axis, from the ground on the uphill side
+    centre_m: np.ndarray  # (3,)
+    diameter_cm: float  # what a tape would read
+    se_cm: float
+    shape: str  # "circle", "ellipse", or "outline" for a convex outline with lumps
+    arc_deg: float  # how much of the girth was seen
+    residual_cm: float
+    count: int  # points or silhouette edges that the fit kept
+    # For the picture of the cut; only the breast section needs them.
+    outline_m: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    points_m: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    tangents_m: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # foot of each edge's ray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Height:
+    """Vertical, from base to tip, with 95% bounds. A lower bound has no `high_m`."""
+
+    best_m: float
+    low_m: float
+    high_m: float | None
+    source: str  # "measured", "modelled" or "lower bound"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stem:
+    centre_m: np.ndarray  # (3,) at breast height
+    ground_z_m: float | None  # None where no ground was seen
+    direction: np.ndarray  # (3,) unit vector up the stem at breast height
+    breast: Section | None  # None for a stem found but not measured; a flag says why
+    curve: list[Section] = field(default_factory=list)  # the stem curve, from the butt up
+    top_m: float | None = None  # the highest part of the tree that was seen, above its ground
+    tip_se_m: float | None = None  # set only where `top_m` is the tip itself
+    height: Height | None = None
+    fork: int | None = None  # the stems of one fork share a number
+    flags: tuple[str, ...] = ()
+
+    @property
+    def lean_deg(self) -> float:
+        return float(np.degrees(np.arccos(min(1.0, self.direction[2]))))

@@ -1,0 +1,21 @@
+"""The ground as a grid of heights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """Node [row, column] lies at `origin_m + cell_m * (column, row)` in the local frame."""
+
+    origin_m: np.ndarray  # (2,)
+    cell_m: float
+    z_m: np.ndarray  # finite everywhere
+    seen: np.ndarray  # False where the height is filled in from afar
+
+    def height_at(self, xy_m: np.ndarray) -> np.ndarray:
+        """Ground height under points (n, 2 or more); the edge's height beyond the grid."""
+        nodes = (np.asarray(xy_m)[:, 1::-1] - self.origin_m[::-1]) / self.cell_m
+        return ndimage.map_coordinates(self.z_m, nodes.T, order=1, mode="nearest")
