@@ -1,0 +1,27 @@
+"""Forest inventory from a walk with a camera pole, a phone or a scanner: one function a command."""
+
+import logging
+from importlib import import_module
+from typing import Any
+
+from stemwalk_shared.errors import InputError, StemwalkError
+
+# Public name: its module under `stages`, loaded on first use. No name may be that of a subpackage.
+_STAGES = {
+    "plot": "plot",
+}
+
+__all__ = ["InputError", "StemwalkError"]
+__all__ += list(_STAGES)
+
+logging.getLogger("stemwalk").addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _STAGES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.stages.{_STAGES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,3 @@
+from stemwalk_station.cli import main
+
+main()

@@ -1,0 +1,60 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.cli import options
+
+
+def plot(
+    source: Annotated[
+        Path, Argument(metavar="INPUT", help="A survey, a photo folder, a video, or a point cloud.")
+    ],
+    out: options.Out,
+    boundary: options.Boundary = None,
+    scale: Annotated[
+        tuple[str, str, float] | None,
+        Option(metavar="PHOTO PHOTO METRES", help="The distance between where two photos were taken."),
+    ] = None,
+    centre: Annotated[
+        str | None, Option(metavar="LAT,LON", help="The plot's centre, to place a walk without GNSS.")
+    ] = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+    protocol: options.Protocol = None,
+    edge: options.Edge = None,
+    min_dbh: options.MinDbh = None,
+    units: options.Units = None,
+    field_sheet: Annotated[
+        Path | None, Option(metavar="TABLE", help="Species, heights and taped diameters, merged by tag.")
+    ] = None,
+    column: options.Columns = None,
+) -> None:
+    """Measure a plot: its tree list, stand figures and report."""
+    from stemwalk_station.stages.plot import plot
+
+    plot(
+        source,
+        out,
+        boundary=boundary,
+        scale=scale,
+        centre=_lat_lon(centre) if centre is not None else None,
+        crs=crs,
+        out_crs=out_crs,
+        protocol=protocol,
+        edge=edge,
+        min_dbh_cm=min_dbh,
+        units=units,
+        field_sheet=field_sheet,
+        columns=column or (),
+    )
+
+
+def _lat_lon(text: str) -> tuple[float, float]:
+    try:
+        lat, lon = map(float, text.split(","))
+    except ValueError:
+        cure = "Give decimal degrees, as in --centre 47.31,11.42."
+        raise InputError(f"--centre {text}", "is not a latitude and a longitude", cure) from None
+    return lat, lon

@@ -1,0 +1,72 @@
+"""Show the library's log on stderr: a bar on a terminal, sparse lines anywhere else."""
+
+import logging
+import re
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_BAR_EVERY_S, _LINE_EVERY_S = 0.1, 15.0
+_BAR_WIDTH = 24
+
+
+def one_line(message: str) -> str:
+    """File names and cells are quoted in messages, and may hold line ends or terminal codes."""
+    return re.sub(r"\s*[\x00-\x1f\x7f-\x9f\u2028\u2029]+\s*", " ", message).strip()
+
+
+class _Progress(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._terminal = sys.stderr.isatty()
+        self._stage = ""
+        self._started = self._shown = time.monotonic()
+        self._bar_length = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "stage"):
+            self._stage = record.stage
+            self._started = self._shown = time.monotonic()
+        if hasattr(record, "progress"):
+            self._advance(*record.progress)
+        elif record.levelno >= logging.INFO:
+            prefix = "warning: " if record.levelno >= logging.WARNING else ""
+            self._write(prefix + one_line(record.getMessage()), end="\n")
+
+    def close(self) -> None:
+        self._write("", end="")
+        super().close()
+
+    def _advance(self, done: int, total: int) -> None:
+        now = time.monotonic()
+        if now - self._shown < (_BAR_EVERY_S if self._terminal else _LINE_EVERY_S) or not 0 < done <= total:
+            return
+        self._shown = now
+        minutes, seconds = divmod(round((now - self._started) * (total - done) / done), 60)
+        counts = f"{done}/{total}, about {minutes}:{seconds:02d} left"
+        if self._terminal:
+            bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH, "-")
+            self._write(f"  [{bar}] {counts}"[: shutil.get_terminal_size().columns - 1], end="")
+        else:
+            self._write(f"{self._stage}: {counts}", end="\n")
+
+    def _write(self, text: str, end: str) -> None:
+        erase = f"\r{' ' * self._bar_length}\r" if self._bar_length else ""
+        self._bar_length = 0 if end else len(text)
+        sys.stderr.write(erase + text + end)
+        sys.stderr.flush()
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    log, handler = logging.getLogger("stemwalk"), _Progress()
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        handler.close()
