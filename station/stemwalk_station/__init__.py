@@ -9,6 +9,23 @@ from stemwalk_shared.errors import InputError, StemwalkError
 # Public name: its module under `stages`, loaded on first use. No name may be that of a subpackage.
 _STAGES = {
     "plot": "plot",
+    "describe_stand": "stand",
+    "compare": "compare",
+    "run_campaign": "campaign",
+    "join": "join",
+    "sync_surveys": "sync",
+    "import_cards": "import_cards",
+    "calibrate": "calibrate",
+    "write_targets": "targets",
+    "simulate_survey": "simulate",
+    "plan_flight": "plan_flight",
+    "geotag": "geotag",
+    "map_flight": "map_flight",
+    "measure_reflectance": "reflectance",
+    "measure_canopy": "canopy",
+    "classify_crowns": "classify",
+    "correct_heights": "correct",
+    "map_carbon": "carbon",
 }
 
 __all__ = ["InputError", "StemwalkError"]

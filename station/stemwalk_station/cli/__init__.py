@@ -2,16 +2,32 @@
 
 import errno
 import sys
+from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
 
 from stemwalk_shared.errors import StemwalkError
-from stemwalk_station.cli import plot
 from stemwalk_station.cli.progress import one_line, showing_progress
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command()(plot.plot)
+drone = typer.Typer(rich_markup_mode=None, help="Plan flights, map them, and measure the canopy.")
+app.add_typer(drone, name="drone")
+
+# Command: its module, which has a function of the same name.
+_COMMANDS = {
+    app: "demo plot stand compare review view campaign join sync import_cards calibrate targets simulate",
+    drone: "drone.plan drone.geotag drone.map_flight drone.reflectance drone.canopy drone.classify "
+    "drone.correct drone.carbon",
+}
+for _group, _modules in _COMMANDS.items():
+    for _module in _modules.split():
+        _name = _module.split(".")[-1]
+        try:
+            _function = getattr(import_module(f"{__name__}.{_module}"), _name)
+        except (ImportError, SyntaxError):
+            continue
+        _group.command(_name.split("_")[0])(_function)
 
 _REFUSED, _FAILED, _INTERRUPTED = 2, 1, 130
 

@@ -1,0 +1,1 @@
+"""From heights and images to tops, crowns and carbon."""

@@ -1,0 +1,1 @@
+"""The `stemwalk drone` commands."""

@@ -1,0 +1,1 @@
+"""Flight lines, and where a drone was when."""

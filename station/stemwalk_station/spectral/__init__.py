@@ -1,0 +1,1 @@
+"""From multispectral captures to reflectance."""

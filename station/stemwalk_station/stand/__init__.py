@@ -1,0 +1,1 @@
+"""From tree lists to the figures of a stand."""

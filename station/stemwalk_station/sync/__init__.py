@@ -1,0 +1,1 @@
+"""Copy surveys from the pole."""
