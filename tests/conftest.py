@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +9,15 @@ import pytest
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def _absent(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The real test data, which is kept beside the checkout."""
     if not SHARED_DATA.is_dir():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("the test data in ../shared/data is absent")
+        _absent("the test data in ../shared/data is absent")
     return SHARED_DATA
 
 
@@ -25,3 +30,9 @@ def stemwalk():
         return subprocess.run(command, capture_output=True, text=True, check=False)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def program():
+    """The path of a system program that `.ci/run` installs."""
+    return lambda name: shutil.which(name) or _absent(f"the program {name} is not installed")
