@@ -1,0 +1,15 @@
+"""Write the sheets to print."""
+
+from os import PathLike
+from pathlib import Path
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.target_sheets import write_target_sheets
+
+
+def write_targets(out: str | PathLike[str]) -> None:
+    """Write scale targets, ground control targets and a chessboard to the PDF file `out`."""
+    path = Path(out)
+    if path.suffix.lower() != ".pdf" or path.is_dir():
+        raise InputError(path, "is not the name of a PDF file", "Give one, as in -o targets.pdf.")
+    write_target_sheets(path)
