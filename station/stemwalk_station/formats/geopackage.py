@@ -1,0 +1,58 @@
+"""Write a GeoPackage."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from stemwalk_shared.durable import replacing
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    kind: str  # "Point", "LineString", "Polygon" or "MultiPolygon"
+    shapes: Sequence[Any] | np.ndarray  # shapely geometries, None where a row has no place
+    columns: Mapping[str, Sequence[Any] | np.ndarray] = field(default_factory=dict)
+
+
+def write_geopackage(path: Path, layers: Sequence[Layer], crs: str | None) -> None:
+    """Write `layers` in order. None, NaN and empty text become NULL; no `crs` gives a local frame."""
+    from pyogrio import raw
+
+    with replacing(path) as partial, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        for layer in layers:
+            columns = [_typed(values) for values in layer.columns.values()]
+            shapes = np.empty(len(layer.shapes), object)
+            shapes[:] = layer.shapes
+            raw.write(
+                str(partial),
+                shapely.to_wkb(shapes),
+                [values for values, _ in columns],
+                list(layer.columns),
+                field_mask=[missing for _, missing in columns],
+                layer=layer.name,
+                driver="GPKG",
+                geometry_type=layer.kind,
+                promote_to_multi=layer.kind.startswith("Multi"),
+                crs=crs,
+                # QGIS and GDAL of a few years ago warn about any newer version.
+                dataset_options={"VERSION": "1.2"},
+            )
+
+
+def _typed(values: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """A column of one type, and where it is missing."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
+        return values, None
+    missing = np.array([value is None or value == "" for value in values], bool)
+    known = np.array([value for value, gone in zip(values, missing, strict=True) if not gone])
+    is_number = len(known) > 0 and known.dtype.kind in "biuf"
+    column = np.zeros(len(missing), known.dtype) if is_number else np.full(len(missing), "", object)
+    column[~missing] = known if is_number else [str(value) for value in known]
+    return column, missing

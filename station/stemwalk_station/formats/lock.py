@@ -1,0 +1,63 @@
+"""A lock that the system releases when its process dies."""
+
+import errno
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from stemwalk_shared.errors import InputError
+
+# The system's lock belongs to the process, so its threads are kept apart here.
+_held: set[Path] = set()
+_guard = threading.Lock()
+
+
+@contextmanager
+def locked(path: Path, folder: Path) -> Iterator[None]:
+    """Hold the lock file `path`, or refuse `folder` as in use."""
+    cure = "Wait for it to end, or give -o another folder."
+    busy = InputError(folder, "is in use by another run of stemwalk", cure)
+    key = path.resolve()
+    with _guard:
+        if key in _held:
+            raise busy
+        _held.add(key)
+    try:
+        with path.open("ab") as file:
+            if not (_take(file.fileno()) and _still_there(path, file.fileno())):
+                raise busy
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    path.unlink()
+    finally:
+        _held.discard(key)
+
+
+def _take(handle: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            # Unlike flock, this is not inherited by workers that might outlive a killed run.
+            fcntl.lockf(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some network drives have no locks; refusing those would help nobody.
+        return error.errno not in (errno.EACCES, errno.EAGAIN)
+    return True
+
+
+def _still_there(path: Path, handle: int) -> bool:
+    """False if the run that held the lock removed its file after we had opened it."""
+    try:
+        return os.path.samestat(path.stat(), os.fstat(handle))
+    except FileNotFoundError:
+        return False

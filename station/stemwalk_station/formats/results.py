@@ -1,0 +1,233 @@
+"""The one owner of a result folder, for every command.
+
+    with result_folder(out, "stand", inputs=[table]) as results:
+        write_trees(results.path("trees.csv"), trees)
+        results.write_text("report.html", page)
+        results.finish({"stems_per_ha": 700.0})
+
+New files wait in the cache until `finish`, so a run that stops early leaves the last results whole.
+"""
+
+import errno
+import json
+import logging
+import math
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, is_dataclass
+from importlib.metadata import version
+from os import PathLike
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from stemwalk_shared.durable import sync_folder, write_durably
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.lock import locked
+
+FORMAT = 1
+SUMMARY = "summary.json"
+MAX_JSON_BYTES = 256 * 2**20
+_MADE = ".results.json"  # the command that owns the folder, and the files that it made
+_NEARLY_FULL_BYTES = 2**20
+
+log = logging.getLogger("stemwalk")
+
+
+class Results:
+    """A locked result folder. Made by `result_folder`."""
+
+    def __init__(self, folder: Path, command: str, inputs: list[Path]) -> None:
+        self.folder = folder
+        self.cache = folder / ".cache"
+        self._command, self._inputs = command, inputs
+        self._waiting = self.cache / "new"
+        self._kept: set[str] = set()
+
+    def path(self, name: str) -> Path:
+        """Where to write the result `name`, which may lie in a subfolder. `finish` moves it into place."""
+        self._check_not_input(name)
+        path = self._waiting / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def write_text(self, name: str, text: str) -> None:
+        # A file name that is not valid Unicode must not cost the report that quotes it.
+        self.path(name).write_bytes(text.encode(errors="replace"))
+
+    def write_json(self, name: str, content: Any) -> None:
+        """Records, arrays and paths become plain values, and NaN becomes null."""
+        self.write_text(name, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n")
+
+    def keep(self, *names: str) -> None:
+        """Results of the last run that are still current, and need not be written again."""
+        self._kept.update(name for name in names if (self.folder / name).is_file())
+
+    def finish(self, summary: Mapping[str, Any], name: str = SUMMARY) -> None:
+        """Put the new results in place, drop those no longer made, and write the summary last.
+
+        The summary gains `format`, `command` and `version`.
+        """
+        stamp = {"format": FORMAT, "command": self._command, "version": version("stemwalk")}
+        self.write_json(name, stamp | dict(summary))
+        files = sorted(path for path in self._waiting.rglob("*") if path.is_file())
+        for path in files:
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        new = [path.relative_to(self._waiting).as_posix() for path in files]
+        old = _owner(self.folder)[1]
+        for made in new:
+            self._check_not_input(made)
+            if old is not None and made not in old:
+                _set_aside(self.folder / made)
+        current = {*new, *self._kept}
+        self._record({*current, *(old or ())})
+        (self.folder / name).unlink(missing_ok=True)
+        sync_folder(self.folder)
+        for stale in set(old or ()) - current:
+            self._remove(self.folder / stale)
+        for made in new:
+            if made != name:
+                (self.folder / made).parent.mkdir(parents=True, exist_ok=True)
+                (self._waiting / made).replace(self.folder / made)
+        self._record(current)
+        (self._waiting / name).replace(self.folder / name)
+        sync_folder(self.folder)
+
+    def _record(self, names: set[str]) -> None:
+        content = {"format": FORMAT, "command": self._command, "files": sorted(names)}
+        write_durably(self.folder / _MADE, json.dumps(content).encode())
+
+    def _remove(self, path: Path) -> None:
+        inside = path.parent.resolve().is_relative_to(self.folder.resolve())
+        if inside and path.is_file() and path.resolve() not in self._inputs:
+            path.unlink()
+            with suppress(OSError):
+                path.parent.rmdir()
+
+    def _check_not_input(self, name: str) -> None:
+        target = (self.folder / name).resolve()
+        if any(target.is_relative_to(source) for source in self._inputs):
+            cause = "is an input, and a result would be written in its place"
+            raise InputError(self.folder / name, cause, "Give -o another folder.")
+
+
+@contextmanager
+def result_folder(
+    out: str | PathLike[str], command: str, inputs: Iterable[str | PathLike[str] | None] = ()
+) -> Iterator[Results]:
+    """Lock `out` for one run of `command`, spelled as the user types it ("plot", "drone map").
+
+    Refuses a folder that is in use, holds another command's results, or is or lies in one of `inputs`.
+    """
+    folder = Path(out)
+    sources = [Path(source).resolve() for source in inputs if source is not None]
+    if folder.exists() and not folder.is_dir():
+        raise InputError(folder, "is a file, and the results need a folder", "Give -o a folder.")
+    for source in sources:
+        if source.exists() and folder.resolve().is_relative_to(source):
+            cause = f"is or lies in the input {source.name}, which is never changed"
+            raise InputError(folder, cause, "Give -o a folder outside the input.")
+    results = Results(folder, command, sources)
+    created = [path for path in (results.cache, folder, *folder.parents) if not path.exists()]
+    results.cache.mkdir(parents=True, exist_ok=True)
+    try:
+        with locked(results.cache / "lock", folder):
+            owner = _owner(folder)[0]
+            if owner not in (None, command):
+                cause = f"holds the results of 'stemwalk {owner}', which would be lost"
+                raise InputError(folder, cause, "Give -o another folder.")
+            shutil.rmtree(results._waiting, ignore_errors=True)
+            try:
+                yield results
+            except Exception as error:
+                # GDAL, SQLite and the LAZ coder each have their own words for a full disk.
+                full = getattr(error, "errno", None) == errno.ENOSPC
+                if full or (not isinstance(error, InputError) and _nearly_full(folder)):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from error
+                raise
+            finally:
+                shutil.rmtree(results._waiting, ignore_errors=True)
+    finally:
+        # A refused run leaves no empty folders behind.
+        for path in created:
+            with suppress(OSError):
+                path.rmdir()
+
+
+def read_summary(folder: str | PathLike[str], *commands: str) -> dict[str, Any]:
+    """The summary of a finished result folder, made by one of `commands` if any are given."""
+    path = Path(folder) / SUMMARY
+    wanted = " or ".join(f"'stemwalk {command}'" for command in commands) or "stemwalk"
+    if not path.is_file():
+        cause = f"has no {SUMMARY}: it holds no results, or their run did not finish"
+        cause = cause if Path(folder).is_dir() else "is not a folder"
+        raise InputError(folder, cause, f"Name the -o folder of a finished run of {wanted}.")
+    summary = read_versioned(path, FORMAT, f"Run {wanted} again.")
+    if commands and summary.get("command", commands[0]) not in commands:
+        cause = f"holds the results of 'stemwalk {summary['command']}'"
+        raise InputError(folder, cause, f"Name the -o folder of {wanted}.")
+    return summary
+
+
+def read_versioned(path: Path, newest: int, cure: str) -> dict[str, Any]:
+    """One of our own JSON files, whose `format` is at most `newest`."""
+    if path.stat().st_size > MAX_JSON_BYTES:
+        raise InputError(path, f"is larger than {MAX_JSON_BYTES // 2**20} MB", cure)
+    try:
+        stored = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise InputError(path, f"is not valid JSON ({error})", cure) from None
+    found = stored.get("format") if isinstance(stored, dict) else None
+    if type(found) is not int or found < 1:
+        raise InputError(path, "has no valid 'format'", cure)
+    if found > newest:
+        raise InputError(path, f"has format {found}, newer than format {newest}", "Upgrade stemwalk.")
+    return stored
+
+
+def plain(value: Any) -> Any:
+    """`value` as JSON can hold it."""
+    if is_dataclass(value) and not isinstance(value, type):
+        return plain(asdict(value))
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return os.fspath(value) if isinstance(value, PathLike) else value
+
+
+def _owner(folder: Path) -> tuple[str | None, set[str] | None]:
+    """The command whose results are here, and its files; None for files that cannot be told."""
+    with suppress(OSError, InputError, KeyError, TypeError):
+        made = read_versioned(folder / _MADE, FORMAT, "")
+        names = {n for n in made["files"] if ".." not in PurePosixPath(n).parts and not n.startswith("/")}
+        if any((folder / name).exists() for name in names):
+            return made["command"], names
+    # A folder copied without its hidden files.
+    with suppress(OSError, InputError, KeyError):
+        return read_versioned(folder / SUMMARY, FORMAT, "")["command"], None
+    return None, set()
+
+
+def _set_aside(path: Path) -> None:
+    """Keep a user's own file that has the name of a result."""
+    if not path.exists():
+        return
+    number = 1
+    while (aside := path.with_name(f"{path.stem}.kept{number}{path.suffix}")).exists():
+        number += 1
+    path.rename(aside)
+    log.warning("%s was not made by stemwalk, and is kept as %s", path, aside.name)
+
+
+def _nearly_full(folder: Path) -> bool:
+    try:
+        return shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES
+    except OSError:
+        return False

@@ -1,0 +1,177 @@
+"""The report shell: one offline file, built from blocks.
+
+Every function escapes the plain strings that it is given, and returns `Markup`, which the others
+take as it is. So a user's text stays text. A block that is None or empty is left out.
+
+    render_page("Plot 7", [section("Summary", figures([Figure("Stems", number(712), "/ha")]))])
+"""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from markupsafe import Markup, escape
+
+MOST_TABLE_ROWS = 2000
+_MOST_BULLETS = 200
+_LONG_CELL = 28  # characters; such a cell keeps some width on a phone
+_UNKNOWN = "\N{EN DASH}"
+_NUMERIC = re.compile(r"[-+<>\u2212\u00b1\u2264\u2265]? ?\d[\d.,%\u00b0\u00b1\u2013\u202f ()+-]*")
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+Block = str | None
+
+
+class Section(NamedTuple):
+    title: str
+    body: Markup
+
+
+class Figure(NamedTuple):
+    """A headline figure."""
+
+    label: str
+    value: str
+    unit: str = ""
+    note: str = ""
+
+
+def render_page(
+    title: str, sections: Iterable[Section | None], *, subtitle: str = "", notices: Iterable[Block] = ()
+) -> str:
+    """The whole file. `notices` (from `notice`) stand above everything: simulated, provisional."""
+    shown = [(f"s{i}", part) for i, part in enumerate(sections, 1) if part and part.body]
+    links = join(Markup('<a href="#{}">{}</a>').format(anchor, part.title) for anchor, part in shown)
+    body = join(Markup('<section id="{}"><h2>{}</h2>{}</section>').format(a, *part) for a, part in shown)
+    shell = Markup(
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<meta http-equiv="Content-Security-Policy" content="{policy}"><link rel="icon" href="data:,">'
+        "<title>{title}</title><style>{style}</style></head>\n"
+        '<body><header><div class="brand">stemwalk</div><h1>{title}</h1><div class="soft">{subtitle}</div>'
+        "<nav>{links}</nav>{notices}</header>\n<main>{body}</main>\n"
+        "<footer>Made by stemwalk {version}.</footer></body></html>\n"
+    )
+    parts = {"title": title, "subtitle": subtitle, "links": links, "notices": join(notices), "body": body}
+    return str(shell.format(policy=_POLICY, style=Markup(style()), version=version("stemwalk"), **parts))
+
+
+def style() -> str:
+    return Path(__file__).with_name("page.css").read_text("utf-8")
+
+
+def number(value: float | None, decimals: int = 0, *, signed: bool = False) -> str:
+    """A figure as text, with a dash for None or NaN."""
+    if value is None or not math.isfinite(value):
+        return _UNKNOWN
+    grouped = "," if abs(value) >= 10_000 else ""
+    return f"{value:{'+' if signed else ''}z{grouped}.{decimals}f}".replace(",", "\u202f")
+
+
+def join(blocks: Iterable[Block]) -> Markup:
+    return Markup("\n").join(block for block in blocks if block)
+
+
+def section(title: str, *blocks: Block) -> Section:
+    return Section(title, join(blocks))
+
+
+def heading(text: str) -> Markup:
+    return Markup("<h3>{}</h3>").format(text)
+
+
+def paragraph(text: str, *, soft: bool = False) -> Markup:
+    return Markup('<p class="soft">{}</p>' if soft else "<p>{}</p>").format(text)
+
+
+def notice(text: str, *, lead: str = "", warning: bool = False) -> Markup:
+    """A boxed remark that opens with `lead` in bold."""
+    kind = "notice warning" if warning else "notice"
+    return Markup('<p class="{}"><b>{}</b> {}</p>').format(kind, lead, text)
+
+
+def simulated_notice() -> Markup:
+    return notice("These results come from a rendered forest. No real tree was measured.", lead="Simulated.")
+
+
+def bullets(items: Iterable[str]) -> Markup:
+    lines = list(items)
+    if len(lines) > _MOST_BULLETS:
+        lines[_MOST_BULLETS:] = [f"... and {len(lines) - _MOST_BULLETS} more."]
+    body = join(Markup("<li>{}</li>").format(line) for line in lines)
+    return Markup("<ul>{}</ul>").format(body) if lines else Markup()
+
+
+def figures(items: Iterable[Figure]) -> Markup:
+    tile = Markup("<div><dt>{}</dt><dd>{} <span>{}</span><small>{}</small></dd></div>")
+    tiles = (tile.format(f.label, f.value, "" if f.value == _UNKNOWN else f.unit, f.note) for f in items)
+    return Markup('<dl class="figures">{}</dl>').format(join(tiles))
+
+
+def facts(pairs: Iterable[tuple[str, Any]]) -> Markup:
+    """Names and values, such as settings. A pair whose value is None is left out."""
+    rows = join(Markup("<dt>{}</dt><dd>{}</dd>").format(*pair) for pair in pairs if pair[1] is not None)
+    return Markup('<dl class="facts">{}</dl>').format(rows) if rows else Markup()
+
+
+def table(
+    headers: Sequence[str],
+    rows: Iterable[Sequence[Any]],
+    *,
+    total: Sequence[Any] | None = None,
+    full_list: str = "the CSV file",
+) -> Markup:
+    """Cells are text (use `number`), integers or None. Columns of figures align right.
+
+    Past `MOST_TABLE_ROWS` the rest is only counted, and the reader is sent to `full_list`.
+    """
+    remaining = iter(rows)
+    shown = [_texts(row) for _, row in zip(range(MOST_TABLE_ROWS), remaining, strict=False)]
+    left_out = sum(1 for _ in remaining)
+    numeric = [
+        all(row[i] in ("", _UNKNOWN) or _NUMERIC.fullmatch(row[i]) for row in shown)
+        for i in range(len(headers))
+    ]
+
+    def line(cells: Sequence[str], tag: str = "td") -> str:
+        kinds = (
+            ' class="n"' if right else ' class="long"' if len(cell) > _LONG_CELL else ""
+            for cell, right in zip(cells, numeric, strict=True)
+        )
+        cells = [f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(kinds, cells, strict=True)]
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    foot = f"<tfoot>{line(_texts(total))}</tfoot>" if total else ""
+    body = f"<thead>{line(headers, 'th')}</thead><tbody>{''.join(map(line, shown))}</tbody>{foot}"
+    more = f"These are the first {len(shown)} of {len(shown) + left_out} rows. All are in {full_list}."
+    return join(
+        [Markup(f'<div class="scroll"><table>{body}</table></div>'), paragraph(more) * bool(left_out)]
+    )
+
+
+def figure(drawing: Markup, caption: str = "") -> Markup:
+    """A chart, map or picture over its caption."""
+    return Markup("<figure>{}<figcaption>{}</figcaption></figure>").format(drawing, caption)
+
+
+def beside(*blocks: Block) -> Markup:
+    """Side by side on a wide page, one under the other on a phone."""
+    cells = join(Markup("<div>{}</div>").format(block) for block in blocks if block)
+    return Markup('<div class="beside">{}</div>').format(cells) if cells else Markup()
+
+
+def gallery(items: Iterable[Markup]) -> Markup:
+    """Many small figures."""
+    return Markup('<div class="gallery">{}</div>').format(join(items))
+
+
+def details(title: str, *blocks: Block) -> Markup:
+    """Folded away until it is asked for."""
+    return Markup("<details><summary>{}</summary>{}</details>").format(title, join(blocks))
+
+
+def _texts(row: Sequence[Any]) -> list[str]:
+    return ["" if cell is None else cell if isinstance(cell, str) else str(cell) for cell in row]
