@@ -1,6 +1,7 @@
 """Forest inventory from a walk with a camera pole, a phone or a scanner: one function a command."""
 
 import logging
+import zlib  # noqa: F401  (before pycolmap: loaded after it, zlib binds to the wheel's own copy and crashes)
 from importlib import import_module
 from typing import Any
 
