@@ -19,6 +19,12 @@ from stemwalk_station.formats.images import open_image
 MOST_PIXELS = 260_000_000  # the largest phone sensors have 200 million
 _MOST_XMP_BYTES = 200_000
 _GDAL_METADATA = 42112
+_CAPTURE_NAMES = {
+    "lat": "GPSLatitude",
+    "lon": "GPSLongitude",
+    "altitude_m": "AbsoluteAltitude",
+    "time": "DateTimeOriginal",
+}
 _FILM_DIAGONAL_MM = math.hypot(36, 24)
 _UNIT_MM = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
 _DAMAGE = (OSError, ValueError, SyntaxError, KeyError, TypeError, EOFError, OverflowError, struct.error)
@@ -59,7 +65,8 @@ def read_tags(path: Path) -> PhotoTags:
         raise InputError(path, f"has more than {MOST_PIXELS:,} pixels", "Give the camera's own photos.")
     xmp = _xmp_values(packet) | _gdal_values(_text(exif.get(_GDAL_METADATA)))
     geotag = _geotag(gps, xmp)
-    make, model = _text(exif.get(Base.Make)), _text(exif.get(Base.Model)) or xmp.get("Model", "")
+    make = _text(exif.get(Base.Make)) or xmp.get("make", "")
+    model = _text(exif.get(Base.Model)) or xmp.get("model", "")
     described = " ".join(_text(exif.get(tag)) for tag in (Base.Make, Base.Software, Base.ImageDescription))
     return PhotoTags(
         size_px=size_px,
@@ -75,16 +82,6 @@ def read_tags(path: Path) -> PhotoTags:
         exif=exif,
         xmp=xmp,
     )
-
-
-def gdal_tags(tags: PhotoTags) -> dict[str, str]:
-    """Metadata for a TIFF written through GDAL, from which `read_tags` gets camera, time and place back."""
-    values: dict[str, object] = {"Model": tags.camera, "FocalLengthPixels": tags.focal_px}
-    values["DateTimeOriginal"] = tags.taken and tags.taken.isoformat()
-    if tag := tags.geotag:
-        values |= {"GPSLatitude": tag.lat, "GPSLongitude": tag.lon, "AbsoluteAltitude": tag.height_m}
-        values |= dict(zip(("GPSXYAccuracy", "GPSZAccuracy"), tag.sigma_m or (), strict=False))
-    return {name: str(value) for name, value in values.items() if value is not None}
 
 
 _Header = tuple[tuple[int, int], dict[int, Any], dict[int, Any], bytes | str]
@@ -138,8 +135,11 @@ def _xmp_values(packet: bytes | str) -> dict[str, str]:
 
 
 def _gdal_values(text: str) -> dict[str, str]:
-    items = re.findall(r'<Item name="(\w+)">([^<]*)<', text[:_MOST_XMP_BYTES])
-    return {name: unescape(value) for name, value in items}
+    """The tags of a capture from `drone reflectance`, also under the names that XMP has for them."""
+    items = dict(re.findall(r'<Item name="(\w+)">([^<]*)<', text[:_MOST_XMP_BYTES]))
+    if "stemwalk_capture" not in items:
+        return {}
+    return {_CAPTURE_NAMES.get(name, name): unescape(value) for name, value in items.items()}
 
 
 def _text(value: Any) -> str:
@@ -160,7 +160,7 @@ def _number(value: Any) -> float | None:
 
 def _focal_px(exif: dict[int, Any], xmp: dict[str, str], size_px: tuple[int, int]) -> float | None:
     """The size tags outlive a resize, and the focal plane's resolution belongs to them."""
-    guesses = [_number(xmp.get("FocalLengthPixels"))]
+    guesses = [_number(xmp.get("focal_px"))]
     focal_mm, per_unit = _number(exif.get(Base.FocalLength)), _number(exif.get(Base.FocalPlaneXResolution))
     unit_mm = _UNIT_MM.get(int(_number(exif.get(Base.FocalPlaneResolutionUnit)) or 2))
     first_px = max(_number(exif.get(tag)) or 0 for tag in (Base.ExifImageWidth, Base.ExifImageHeight))

@@ -27,7 +27,7 @@ class Photo:
 
 
 def photo_paths(folder: Path) -> list[Path]:
-    """The files of `folder` that are named like photos, IMG_9 before IMG_10; its subfolders' if it has few."""
+    """The files named like photos, IMG_9 before IMG_10; from the subfolders too if `folder` has few."""
     if not folder.is_dir():
         cause = "is not a folder" if folder.exists() else "does not exist"
         raise InputError(folder, cause, "Give the folder that holds the photos.")

@@ -56,7 +56,7 @@ def find_markers(grey: np.ndarray) -> list[Marker]:
 
 @cache
 def _edges(number: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points on every edge between a black and a white cell, in cells from the middle, and the way to white."""
+    """Points on every edge between black and white, in cells from the middle, and the way to white."""
     white = np.pad(white_cells(number), 1, constant_values=True).astype(int)
     points, normals = [], []
     for axis, steps in enumerate([np.diff(white, axis=1), np.diff(white, axis=0).T]):
