@@ -1,0 +1,138 @@
+import errno
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.results import read_summary, result_folder
+
+
+def run(out, files, command="plot", inputs=()):
+    with result_folder(out, command, inputs) as results:
+        for name, text in files.items():
+            results.write_text(name, text)
+        results.finish({"files": files})
+
+
+def visible(folder):
+    return sorted(path.name for path in folder.iterdir() if not path.name.startswith("."))
+
+
+def test_a_rerun_removes_its_stale_results_and_keeps_the_users_files(tmp_path):
+    out = tmp_path / "Wälder 2026" / "plot é"
+    run(out, {"trees.csv": "1", "maps/old.tif": "1"})
+    (out / "notes.txt").write_text("mine")
+    (out / "edits.json").write_text("{}")
+    run(out, {"trees.csv": "2"})
+    assert visible(out) == ["edits.json", "notes.txt", "summary.json", "trees.csv"]
+    assert (out / "trees.csv").read_text() == "2"
+
+
+def test_a_users_file_with_a_results_name_is_kept(tmp_path):
+    (tmp_path / "trees.csv").write_text("mine")
+    run(tmp_path, {"trees.csv": "ours"})
+    assert (tmp_path / "trees.kept1.csv").read_text() == "mine"
+
+
+def test_a_folder_copied_without_hidden_files_is_still_ours(tmp_path):
+    run(tmp_path / "a", {"trees.csv": "1"})
+    shutil.copytree(tmp_path / "a", tmp_path / "b", ignore=shutil.ignore_patterns(".*"))
+    run(tmp_path / "b", {"trees.csv": "2"})
+    assert visible(tmp_path / "b") == ["summary.json", "trees.csv"]
+
+
+def test_the_summary_is_plain_json(tmp_path):
+    with result_folder(tmp_path, "plot") as results:
+        results.finish({"a": np.float32("nan"), "b": np.arange(2), "c": Path("é")})
+    summary = read_summary(tmp_path, "plot")
+    assert [summary[key] for key in ("format", "a", "b", "c")] == [1, None, [0, 1], "é"]
+    with pytest.raises(InputError, match="results of 'stemwalk plot'"):
+        read_summary(tmp_path, "drone canopy")
+    (tmp_path / "summary.json").write_text('{"format": 2}')
+    with pytest.raises(InputError, match="Upgrade"):
+        read_summary(tmp_path)
+
+
+@pytest.mark.parametrize("out", ["photos", "photos/out", "link/out"])
+def test_a_folder_in_the_input_is_refused(tmp_path, out):
+    (tmp_path / "photos").mkdir()
+    (tmp_path / "link").symlink_to(tmp_path / "photos")
+    with pytest.raises(InputError, match="lies in the input"):
+        run(tmp_path / out, {}, inputs=[tmp_path / "photos"])
+    assert not list((tmp_path / "photos").iterdir())
+
+
+def test_an_input_is_never_written_over(tmp_path):
+    (tmp_path / "trees.csv").write_text("mine")
+    with pytest.raises(InputError, match="is an input"):
+        run(tmp_path, {"trees.csv": "ours"}, inputs=[tmp_path / "trees.csv"])
+    assert [path.name for path in tmp_path.iterdir()] == ["trees.csv"]
+
+
+def test_another_commands_folder_is_refused(tmp_path):
+    run(tmp_path, {"trees.csv": "1"})
+    with pytest.raises(InputError, match="results of 'stemwalk plot'"):
+        run(tmp_path, {"report.html": ""}, command="compare")
+
+
+def test_a_second_run_is_refused_until_the_first_is_killed(tmp_path):
+    run(tmp_path, {"trees.csv": "whole"})
+    script = (
+        "import sys; from stemwalk_station.formats.results import result_folder\n"
+        "with result_folder(sys.argv[1], 'plot') as results:\n"
+        "    results.write_text('trees.csv', 'half'); results.write_text('half.tif', '')\n"
+        "    print(flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], **pipes) as first:
+        first.stdout.readline()
+        with pytest.raises(InputError, match="in use"):
+            run(tmp_path, {})
+        first.send_signal(signal.SIGKILL)
+    assert (tmp_path / "trees.csv").read_text() == "whole"
+    run(tmp_path, {"trees.csv": "new"})
+    assert visible(tmp_path) == ["summary.json", "trees.csv"]
+
+
+def test_two_runs_of_one_process_exclude_each_other(tmp_path):
+    with result_folder(tmp_path, "plot"), pytest.raises(InputError, match="in use"):
+        run(tmp_path, {})
+
+
+def test_a_stop_at_any_rename_leaves_whole_results_or_no_summary(tmp_path, monkeypatch):
+    replace, outcomes = Path.replace, set()
+    for stop in range(5):
+        run(tmp_path, {"a": "old", "b": "old", "c": "old"})
+        calls = iter(range(99))
+
+        def failing(path, target, stop=stop, calls=calls):
+            if next(calls) == stop:
+                raise KeyboardInterrupt
+            return replace(path, target)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Path, "replace", failing)
+            run(tmp_path, {"a": "new", "b": "new"})
+        outcomes.add(whole := (tmp_path / "summary.json").exists())
+        if whole:
+            promised = json.loads((tmp_path / "summary.json").read_text())["files"]
+            assert {name: (tmp_path / name).read_text() for name in promised} == promised
+    assert outcomes == {True, False}
+
+
+def test_a_librarys_error_on_a_full_disk_is_told_as_one(tmp_path, monkeypatch):
+    run(tmp_path, {"trees.csv": "whole"})
+    usage = shutil.disk_usage(tmp_path)._replace(free=0)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(OSError) as raised, result_folder(tmp_path, "plot") as results:
+        results.write_text("trees.csv", "ha")
+        raise RuntimeError("sqlite3_exec failed")
+    assert raised.value.errno == errno.ENOSPC
+    assert (tmp_path / "trees.csv").read_text() == "whole"
+    assert not (tmp_path / ".cache" / "new").exists()
