@@ -1,0 +1,58 @@
+"""Write a CSV file in which users' text stays text when a spreadsheet opens it."""
+
+import csv
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemwalk_shared.durable import replacing
+
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def write_csv(
+    path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray], decimals: Mapping[str, int] | None = None
+) -> None:
+    """Write columns of one length, by rename. None and NaN are empty; booleans are `true` and `false`.
+
+    A float keeps up to six decimals, or as many as `decimals` gives for its column.
+    """
+    cells = [
+        [_cell(value, (decimals or {}).get(name, 6)) for value in _plain(values)]
+        for name, values in columns.items()
+    ]
+    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(guarded, columns))
+        writer.writerows(zip(*cells, strict=True))
+
+
+def guarded(text: str) -> str:
+    """Text that a spreadsheet would run as a formula, behind an apostrophe."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unguarded(text: str) -> str:
+    """The inverse of `guarded`."""
+    return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
+
+
+def _plain(values: Sequence[Any] | np.ndarray) -> Sequence[Any]:
+    return values.tolist() if isinstance(values, np.ndarray) else values
+
+
+def _cell(value: Any, decimals: int) -> str:
+    if isinstance(value, float | np.floating):
+        if not math.isfinite(value):
+            return ""
+        text = f"{value:z.{decimals}f}"
+        return text.rstrip("0").rstrip(".") if decimals else text
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, int | np.integer):
+        return str(value)
+    return "" if value is None else guarded(str(value))

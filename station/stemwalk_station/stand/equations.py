@@ -1,0 +1,110 @@
+"""Volume and dry biomass of single trees. DBH is in cm and height in m."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stemwalk_station.stand.protocol import Equation
+from stemwalk_station.stand.records import species_key
+
+CO2_PER_CARBON = 44 / 12
+
+# Jenkins and others 2003: b0, b1, and the genera and common names of each group.
+JENKINS = {
+    "douglas-fir": (-2.2304, 2.4435, "pseudotsuga douglas douglasie"),
+    "cedar-larch": (
+        -2.0336,
+        2.2592,
+        "cedrus larix thuja chamaecyparis calocedrus sequoia cedar larch redwood",
+    ),
+    "fir-hemlock": (-2.5384, 2.4814, "abies tsuga fir hemlock"),
+    "pine": (-2.5356, 2.4349, "pinus pine"),
+    "spruce": (-2.0773, 2.3323, "picea spruce"),
+    "aspen-alder": (-2.2094, 2.3867, "populus alnus salix aspen alder cottonwood poplar willow"),
+    "hard-maple-oak": (-2.0127, 2.4342, "quercus carya fagus saccharum oak hickory beech"),
+    "soft-maple-birch": (-1.9123, 2.3651, "acer betula maple birch"),
+    "woodland": (-0.7152, 1.7029, "juniperus prosopis juniper mesquite"),
+    "mixed-hardwood": (-2.4800, 2.4835, ""),
+}
+_VALID_DBH_CM = {"jenkins2003": (2.5, np.inf), "chave2014": (5.0, 212.0)}
+
+
+@dataclass(frozen=True)
+class Predicted:
+    values: np.ndarray  # NaN where the equation lacks a DBH or a height
+    out_of_range: np.ndarray
+    described: list[str]
+
+
+def basal_area_m2(dbh_cm: np.ndarray) -> np.ndarray:
+    return np.pi * (dbh_cm / 200) ** 2
+
+
+def evaluate(equation: Equation, dbh_cm: np.ndarray, height_m: np.ndarray) -> np.ndarray:
+    """m3 from a volume equation, kg from one of biomass."""
+    match equation:
+        case Equation(equation="form_factor", form_factor=float(factor)):
+            return factor * basal_area_m2(dbh_cm) * height_m
+        case Equation(equation="chave2014", wood_density_g_cm3=float(density)):
+            return 0.0673 * (density * dbh_cm**2 * height_m) ** 0.976
+        case Equation(equation="jenkins2003"):
+            b0, b1, _ = JENKINS[equation.group or "mixed-hardwood"]
+            return np.exp(b0) * dbh_cm**b1
+        case Equation(equation="power", a=float(a), b=float(b)):
+            return a * dbh_cm**b * (height_m**equation.c if equation.c else 1)
+    raise ValueError(f"an incomplete equation: {equation}")
+
+
+def predict(
+    usual: Equation,
+    by_species: dict[str, Equation],
+    species: np.ndarray,
+    dbh_cm: np.ndarray,
+    height_m: np.ndarray,
+) -> Predicted:
+    """Each tree by its species' equation, or else the usual one."""
+    names, kind = np.unique(species, return_inverse=True)
+    users: dict[Equation, list[int]] = {}
+    for number, name in enumerate(names):
+        equation = by_species.get(species_key(name), usual)
+        if equation.equation == "jenkins2003" and not equation.group:
+            equation = replace(equation, group=jenkins_group(name))
+        users.setdefault(equation, []).append(number)
+    values, out_of_range, described = np.full(len(species), np.nan), np.zeros(len(species), bool), []
+    for equation, numbers in users.items():
+        rows = np.isin(kind, numbers)
+        values[rows] = evaluate(equation, dbh_cm[rows], height_m[rows])
+        low, high = equation.dbh_range_cm or _VALID_DBH_CM.get(equation.equation, (0, np.inf))
+        out_of_range[rows] = (dbh_cm[rows] < low) | (dbh_cm[rows] > high)
+        whose = ", ".join(name or "no species" for name in names[numbers[:8]]) + ", ..." * (len(numbers) > 8)
+        described.append(describe(equation) + (f", for {whose}" if len(users) > 1 else ""))
+    return Predicted(values, out_of_range, described)
+
+
+def jenkins_group(species: str) -> str | None:
+    """The group that a Latin or English name belongs to, or None."""
+    words = re.findall(r"[a-z]+", species.casefold())
+    if words[:2] == ["acer", "saccharum"] or words == ["sugar", "maple"]:
+        return "hard-maple-oak"
+    # The genus comes first in Latin (Picea abies is no fir), and last in English.
+    for word in words[:1] + words[::-1]:
+        for group, (_, _, names) in JENKINS.items():
+            if word in names.split():
+                return group
+    return None
+
+
+def describe(equation: Equation) -> str:
+    match equation.equation:
+        case "form_factor":
+            text = f"{equation.form_factor:g} \u00d7 basal area \u00d7 height (a form factor; whole stem over bark)"
+        case "chave2014":
+            text = f"Chave 2014 (tropical trees), wood density {equation.wood_density_g_cm3:g} g/cm\u00b3"
+        case "jenkins2003":
+            group = equation.group or "mixed-hardwood, assumed because the species names no group"
+            text = f"Jenkins 2003 (US species), group {group}"
+        case _:
+            height = f" \u00d7 h^{equation.c:g}" if equation.c else ""
+            text = f"{equation.a:g} \u00d7 d^{equation.b:g}{height} (d in cm, h in m)"
+    return f"{equation.name}: {text}" if equation.name else text

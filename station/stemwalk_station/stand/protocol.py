@@ -1,0 +1,59 @@
+"""The rules of an inventory."""
+
+from dataclasses import dataclass, field
+
+US_BREAST_HEIGHT_M = 1.37
+
+
+@dataclass(frozen=True)
+class Edge:
+    """The edge correction of the structure."""
+
+    rule: str = "nn1"  # "nn1", "buffer" or "none"
+    buffer_m: float = 0.0
+
+    def __str__(self) -> str:
+        return f"buffer:{self.buffer_m:g}" if self.rule == "buffer" else self.rule
+
+
+@dataclass(frozen=True)
+class Ring:
+    """Stems from `min_dbh_cm` up to the next ring's are counted within `radius_m`, or else the boundary."""
+
+    min_dbh_cm: float
+    radius_m: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equation:
+    """Volume in m3 or dry biomass in kg, from DBH in cm and height in m."""
+
+    equation: str  # "form_factor", "power", "jenkins2003" or "chave2014"
+    form_factor: float | None = None
+    a: float | None = None
+    b: float | None = None
+    c: float | None = None
+    group: str | None = None  # Jenkins's; without it, found from the species' name
+    wood_density_g_cm3: float | None = None
+    dbh_range_cm: tuple[float, float] | None = None  # where it is valid
+    name: str | None = None  # of a local equation, with its bark, stump and top limits
+
+
+@dataclass(frozen=True, kw_only=True)
+class Protocol:
+    name: str | None = None
+    breast_height_m: float = 1.3
+    min_dbh_cm: float = 0.0
+    dbh_class_cm: float = 5.0
+    edge: Edge = Edge()
+    units: str = "metric"  # of the report and the workbook: "metric" or "us"
+    rings: tuple[Ring, ...] = ()  # thinnest stems first
+    basal_area_factor: float | None = None  # m2/ha a stem, in an angle count
+    dominant: str = "thickest"  # or "tallest": which 100 stems a hectare give the dominant height
+    dead_codes: tuple[str, ...] = ()  # statuses that mean dead, beside the usual words
+    carbon_fraction: float = 0.47
+    root_ratio: float | None = None  # biomass below ground over that above
+    volume: Equation = Equation(equation="form_factor", form_factor=0.5)
+    biomass: Equation = Equation(equation="jenkins2003")
+    species_volume: dict[str, Equation] = field(default_factory=dict)  # by `species_key`
+    species_biomass: dict[str, Equation] = field(default_factory=dict)
