@@ -81,6 +81,18 @@ class Poses:
         """Unit rays in the world through pixels of one photo."""
         return self.lens(photo).rays(pixels) @ self.world_from_camera[photo].T
 
+    def only(self, photos: np.ndarray) -> "Poses":
+        """The photos with these rising indices."""
+        sightings = self.sightings[np.isin(self.sightings[:, 0], photos)]
+        return replace(
+            self,
+            names=[self.names[photo] for photo in photos],
+            lens_of=self.lens_of[photos],
+            world_from_camera=self.world_from_camera[photos],
+            centre_m=self.centre_m[photos],
+            sightings=np.column_stack([np.searchsorted(photos, sightings[:, 0]), sightings[:, 1]]),
+        )
+
     def moved(self, scale: float, rotation: np.ndarray, shift_m: np.ndarray) -> "Poses":
         """Everything taken to `scale * rotation @ x + shift_m`."""
         return replace(
