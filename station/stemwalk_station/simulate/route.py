@@ -1,0 +1,49 @@
+"""The walk through a plot."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from stemwalk_station.simulate.forest import Forest
+
+_LANE_M, _STEP_M = 4.0, 1.0
+_CLEAR_M = 0.5  # between the pole and any bark
+
+
+class Station(NamedTuple):
+    foot_enu: np.ndarray  # (3,)
+    heading_deg: float
+    corner: bool
+
+
+def plan_route(forest: Forest) -> list[Station]:
+    """North and south in lanes, from corner to corner. At a turn the walker faces half-way round."""
+    rng = np.random.default_rng([forest.seed, 6])
+    side_m = forest.side_m
+    lanes_m = np.linspace(0, side_m, max(round(side_m / _LANE_M), 1) + 1)
+    ends_m = [(x, y) for lane, x in enumerate(lanes_m) for y in ((side_m, 0) if lane % 2 else (0, side_m))]
+    legs = [
+        np.linspace(start, end, max(round(np.hypot(*np.subtract(end, start)) / _STEP_M), 1), endpoint=False)
+        for start, end in pairwise(ends_m)
+    ]
+    planned_m = np.vstack([*legs, ends_m[-1]])
+    east, north = np.gradient(planned_m, axis=0).T
+    headings_deg = (np.degrees(np.arctan2(east, north)) + rng.normal(0, 4, len(east))) % 360
+    corners = np.isin(planned_m, (0, side_m)).all(axis=1)
+    wandered_m = planned_m + rng.normal(0, 0.11, planned_m.shape)
+    feet_m = np.where(corners[:, None], planned_m, step_clear(forest, wandered_m))
+    return [
+        Station(foot, float(heading), bool(corner))
+        for foot, heading, corner in zip(forest.ground.under(feet_m), headings_deg, corners, strict=True)
+    ]
+
+
+def step_clear(forest: Forest, xy: np.ndarray) -> np.ndarray:
+    """Each point (n, 2), or the nearest place to it that is clear of the stems."""
+    turn = np.arange(300) * 2.39996  # a sunflower's spiral: even, and nearest first
+    steps_m = 0.09 * np.sqrt(np.arange(300))[:, None] * np.column_stack([np.cos(turn), np.sin(turn)])
+    moved = xy.copy()
+    for i in np.flatnonzero(forest.clearance_m(xy) < _CLEAR_M):
+        moved[i] += steps_m[np.argmax(np.minimum(forest.clearance_m(xy[i] + steps_m), _CLEAR_M))]
+    return moved

@@ -1,0 +1,62 @@
+"""Walk a scene's route with its pole, and store the survey as a real pole would."""
+
+from collections.abc import Callable, Iterable, Sequence
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemwalk_shared.frames import enu_from_pole
+from stemwalk_shared.survey import VIEWS, Header, Note
+from stemwalk_shared.survey_writer import SurveyWriter
+from stemwalk_station.simulate.camera import encode_jpeg
+from stemwalk_station.simulate.pole_scene import PoleScene
+from stemwalk_station.simulate.sensors import Compass, Receiver
+from stemwalk_station.simulate.truth import write_poses
+
+STATION_S = 6.0
+STARTED = datetime(2026, 6, 16, 9, 30, tzinfo=UTC)
+
+Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or the same on threads
+
+
+def write_walk(scene: PoleScene, walk: Path, truth: Path, each: Each = map) -> None:
+    forest, route = scene.forest, scene.route()
+    rng = np.random.default_rng([forest.seed, 8])
+    header = Header(
+        plot=f"simulated-{'rough' if forest.conditions.rough else 'clean'}-{forest.seed}",
+        started=STARTED.isoformat(),
+        rig=scene.rig,
+        simulated=True,
+        shape="rectangle",
+        size_m=(forest.side_m, forest.side_m),
+    )
+    writer = SurveyWriter(walk, header)
+    holds = [
+        (station.foot_enu, *(rng.normal([station.heading_deg + turn_deg, 0, 0], [3, 1.2, 1.2])))
+        for station in route
+        for turn_deg in (-30, 0, 30)
+    ]
+    receiver, compass = (
+        Receiver(rng, forest.conditions.gnss),
+        Compass(np.random.default_rng([forest.seed, 9])),
+    )
+    scene.render(*holds[0])  # builds and compiles once, before the threads start
+
+    def shoot(hold: tuple) -> dict[str, bytes]:
+        return {camera: encode_jpeg(photo) for camera, photo in scene.render(*hold).items()}
+
+    poses = {}
+    for index, (hold, jpegs) in enumerate(zip(holds, each(shoot, holds), strict=True)):
+        (foot_m, *angles_deg), (station, view) = hold, divmod(index, len(VIEWS))
+        time = (STARTED + timedelta(seconds=STATION_S * (index + 1) / len(VIEWS))).isoformat()
+        gnss = receiver.read(foot_m + enu_from_pole(*angles_deg) @ scene.rig.antenna_m)
+        shot = writer.add_shot(station + 1, VIEWS[view], time, jpegs, gnss, compass.read(*angles_deg))
+        poses |= {shot.images[camera].path: pose for camera, pose in scene.poses(*hold).items()}
+        if view == len(VIEWS) - 1:
+            receiver.move_on()
+            if route[station].corner:
+                writer.add_note(Note(station=station + 1, kind="corner"))
+    write_poses(truth, poses)
+    scene.write_truth(truth)

@@ -1,0 +1,73 @@
+"""Render a survey of a known forest."""
+
+import json
+import shutil
+from os import PathLike
+from pathlib import Path
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
+from stemwalk_station.simulate.pole_scene import PoleScene
+from stemwalk_station.simulate.walk import write_walk
+from stemwalk_station.stages.run import Run, log
+
+SIDES_M = (2.0, 100.0)
+WIDTHS_PX = (160, 6000)
+_UNFINISHED = ".simulating"
+
+
+def simulate_survey(
+    out: str | PathLike[str],
+    *,
+    seed: int = 1,
+    side_m: float = 12.0,
+    width_px: int = 1500,
+    clean: bool = False,
+) -> None:
+    """Write a simulated survey to `out`/walk and its truth to `out`/truth, replacing an earlier pair."""
+    if seed < 0:
+        raise InputError(f"--seed {seed}", "is negative", "Give a whole number from 0 up.")
+    for option, value, (least, most) in (("--side", side_m, SIDES_M), ("--width", width_px, WIDTHS_PX)):
+        if not least <= value <= most:
+            raise InputError(f"{option} {value:g}", "is out of range", f"Give {least:g} to {most:g}.")
+    render_survey(Path(out), seed, side_m, width_px, CLEAN if clean else ROUGH)
+
+
+def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions) -> None:
+    """The walk appears only when it is whole, so that part of a plot is never taken for all of it."""
+    _refuse_to_overwrite(out)
+    unfinished = out / _UNFINISHED
+    shutil.rmtree(unfinished, ignore_errors=True)
+    unfinished.mkdir(parents=True)
+    run = Run(unfinished)
+    try:
+        with run.timed("rendering"):
+            scene = PoleScene(seed, side_m, width_px, conditions)
+            write_walk(scene, unfinished / "walk", unfinished / "truth", run.each)
+        for name in ("walk", "truth"):
+            if (out / name).exists():
+                (out / name).rename(unfinished / f"old {name}")
+        for name in ("truth", "walk"):
+            (unfinished / name).rename(out / name)
+    finally:
+        shutil.rmtree(unfinished, ignore_errors=True)
+    log.info(
+        "Simulated %d stations in %s; the truth is in %s", len(scene.route()), out / "walk", out / "truth"
+    )
+
+
+def _refuse_to_overwrite(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(out, "is a file", "Name a folder.")
+    for folder, label in ((out / "walk", "survey.json"), (out / "truth", "scene.json")):
+        if folder.exists() and not (
+            _says_simulated(folder / label) and _says_simulated(out / "truth/scene.json")
+        ):
+            raise InputError(folder, "exists, and stemwalk simulate did not make it", "Name another folder.")
+
+
+def _says_simulated(path: Path) -> bool:
+    try:
+        return json.loads(path.read_bytes())["simulated"] is True
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
