@@ -1,0 +1,34 @@
+"""From a cloud in the local frame to its ground, stems and heights."""
+
+import numpy as np
+
+from stemwalk_station.stages.measured import MeasureSettings, Stand
+from stemwalk_station.stages.run import Run
+from stemwalk_station.stems.axes import find_axes
+from stemwalk_station.stems.crowns import find_tops, label_points
+from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.measure import measure_stems
+from stemwalk_station.terrain.ground import find_ground, ground_points
+
+
+def stand_from_cloud(
+    xyz_m: np.ndarray,
+    colours: np.ndarray | None,
+    settings: MeasureSettings,
+    run: Run,
+    breast_z_m: float | None = None,
+) -> Stand:
+    """Measure a cloud in metres with z up. Where it shows no ground, stems are measured at `breast_z_m`."""
+    with run.timed("ground"):
+        terrain = find_ground(xyz_m)
+        above_m = xyz_m[:, 2] - (terrain.height_at(xyz_m) if terrain else xyz_m[:, 2].min(initial=np.inf) - 1)
+        is_ground = ground_points(above_m)
+    with run.timed("stems"):
+        axes = find_axes(xyz_m, terrain, settings.breast_height_m)
+        stems, axes = measure_stems(xyz_m, axes, terrain, settings.breast_height_m, breast_z_m)
+    with run.timed("heights"):
+        stem_of = np.where(is_ground, -1, label_points(xyz_m, above_m, axes))
+        stems = estimate_heights(find_tops(xyz_m, above_m, stem_of, stems, axes))
+    return Stand(
+        xyz_m=xyz_m, colours=colours, is_ground=is_ground, stem_of=stem_of, terrain=terrain, stems=stems
+    )

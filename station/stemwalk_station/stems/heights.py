@@ -1,0 +1,125 @@
+"""Every stem's height with its 95% bounds, from all that is known of it and of its plot.
+
+A tree's evidence is a likelihood over heights: its tip if that was seen, the highest part seen, and the
+taper of its stem. The plot has a height-diameter curve and a typical stem form r, neither of them known.
+Every tree's evidence weighs the possible plots, and each tree's height is then averaged over them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from stemwalk_station.stems.height_curve import usual_height_m
+from stemwalk_station.stems.records import Height, Stem
+from stemwalk_station.stems.taper import FORMS, HEIGHTS_M, FormPrior, form_weights, taper_evidence
+
+FIELD_SE = 0.03  # of a height taken with a hypsometer, as a share of it
+_LOG_HEIGHTS = np.log(HEIGHTS_M)
+# A plot's curve is the usual one, raised by a level and turned about its mean tree, all in logarithms.
+_LEVELS, _LEVEL_SPREAD = np.linspace(-1.2, 1.0, 89), 0.3
+_TURNS, _TURN_SPREAD = np.linspace(-0.9, 0.6, 11), 0.35
+_SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.2]), np.array([0.2, 0.35, 0.3, 0.15])
+_FORM_STEPS = np.linspace(-3, 3, 13)  # the plot's r, in spreads from the prior's
+_ODD_TAPER = 0.05  # share of stems whose taper says nothing of their height: forked, broken or badly seen
+_ODD_HEIGHT = 0.04  # share of trees far off the plot's curve
+_WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
+
+
+def estimate_heights(
+    stems: list[Stem], known_m: Mapping[int, float] | None = None, prior: FormPrior | None = None
+) -> list[Stem]:
+    """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`.
+
+    A stem without ground gets no height, and one without any diameter at most a lower bound.
+    """
+    known_m, prior = known_m or {}, prior or FormPrior()
+    tips = {i: (stem.top_m, stem.tip_se_m) for i, stem in enumerate(stems) if stem.top_m and stem.tip_se_m}
+    tips |= {i: (height_m, FIELD_SE * height_m) for i, height_m in known_m.items()}
+    diameters_cm = [_diameter_cm(stem) for stem in stems]
+    pooled = [
+        i for i, stem in enumerate(stems) if diameters_cm[i] and (stem.ground_z_m is not None or i in tips)
+    ]
+    chances = {}
+    if pooled:
+        forms = form_weights(prior.median * np.exp(prior.stand_spread * _FORM_STEPS), prior.tree_spread)
+        evidence = np.array([_evidence(stems[i], tips.get(i), forms) for i in pooled])
+        usual_m = usual_height_m(np.array([diameters_cm[i] for i in pooled]))
+        chances = dict(zip(pooled, _pool(evidence, np.log(usual_m)), strict=True))
+    return [replace(stem, height=_height(stem, tips.get(i), chances.get(i))) for i, stem in enumerate(stems)]
+
+
+def _diameter_cm(stem: Stem) -> float | None:
+    if stem.breast is not None:
+        return stem.breast.diameter_cm
+    return float(np.median([section.diameter_cm for section in stem.curve[:3]])) if stem.curve else None
+
+
+def _seen_m(stem: Stem) -> float:
+    """How high the tree is known to reach."""
+    if stem.ground_z_m is None:
+        return 0.0
+    return max([stem.top_m or 0.0, *(float(section.centre_m[2]) - stem.ground_z_m for section in stem.curve)])
+
+
+def _evidence(stem: Stem, tip: tuple[float, float] | None, forms: np.ndarray) -> np.ndarray:
+    """The likelihood of each height (columns), for each typical r of the plot (rows)."""
+    likelihood = np.ones((len(forms), len(HEIGHTS_M)))
+    if stem.curve and stem.ground_z_m is not None:
+        rows = [(one.centre_m[2] - stem.ground_z_m, one.diameter_cm, one.se_cm) for one in stem.curve]
+        likelihood = forms @ np.exp(taper_evidence(*np.array(rows).T)).T + 1e-12
+        likelihood += _ODD_TAPER * likelihood[len(forms) // 2].mean()
+    if tip is not None:
+        spread = max(tip[1] / tip[0], 0.02)
+        return likelihood * (np.exp(-0.5 * ((_LOG_HEIGHTS - np.log(tip[0])) / spread) ** 2) + 1e-9)
+    seen_m = max(_seen_m(stem), 1.0)
+    return likelihood * (ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02) + 1e-9)
+
+
+def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
+    """The chance of each height for each tree, from `evidence` (trees, forms, heights)."""
+    off = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS)[None] / _SCATTERS[:, None, None]
+    wide = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS) / 0.4
+    scatter = (1 - _ODD_HEIGHT) * np.exp(-0.5 * off**2) / _SCATTERS[:, None, None]
+    scatter += _ODD_HEIGHT * np.exp(-0.5 * wide**2) / 0.4  # (scatters, height on the curve, height)
+
+    def on_curve(tree: int) -> np.ndarray:
+        """For each level and turn, the index of the height that the plot's curve gives a tree."""
+        log_m = log_usual[tree] + _LEVELS[:, None] + _TURNS * (log_usual[tree] - log_usual.mean())
+        steps = np.rint((log_m - _LOG_HEIGHTS[0]) / (_LOG_HEIGHTS[1] - _LOG_HEIGHTS[0])).astype(int)
+        return np.clip(steps, 0, len(HEIGHTS_M) - 1).ravel()
+
+    fits = [one @ scatter for one in evidence]  # each (scatters, forms, height on the curve)
+    curves = -0.5 * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + (_TURNS / _TURN_SPREAD) ** 2).ravel()
+    log_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] - 0.5 * _FORM_STEPS[:, None] ** 2 + curves
+    for tree, fit in enumerate(fits):
+        log_plots += np.log(fit)[:, :, on_curve(tree)]
+    plots = np.exp(log_plots - log_plots.max())
+    scatters, forms, curves = np.nonzero(plots > 1e-5)
+
+    chances = []
+    for tree, fit in enumerate(fits):
+        at = np.ravel_multi_index((scatters, forms, on_curve(tree)[curves]), fit.shape)
+        others = np.bincount(at, plots[scatters, forms, curves], fit.size).reshape(fit.shape) / fit
+        chances.append(((others @ scatter).sum(axis=0) * evidence[tree]).sum(axis=0))
+    return np.array(chances)
+
+
+def _height(stem: Stem, tip: tuple[float, float] | None, chances: np.ndarray | None) -> Height | None:
+    if tip is not None:
+        return Height(
+            best_m=tip[0],
+            low_m=max(tip[0] - 1.96 * tip[1], 0),
+            high_m=tip[0] + 1.96 * tip[1],
+            source="measured",
+        )
+    seen_m = _seen_m(stem)
+    if chances is not None:
+        shares = (np.cumsum(chances) - chances / 2) / chances.sum()
+        low_m, best_m, high_m = (
+            max(float(m), seen_m) for m in np.interp([0.025, 0.5, 0.975], shares, HEIGHTS_M)
+        )
+        if high_m < _WIDEST_MODEL * low_m:
+            return Height(best_m=best_m, low_m=low_m, high_m=high_m, source="modelled")
+    return Height(best_m=seen_m, low_m=seen_m, high_m=None, source="lower bound") if seen_m else None

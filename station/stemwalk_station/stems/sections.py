@@ -1,0 +1,153 @@
+"""The diameter that a tape would read, from the points of one cut through a stem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from stemwalk_station.stems.cylinders import LEAST_NOISE_M
+
+# A girth is a circle plus waves, 2 to 8 to a turn. Their usual size, as a share of the radius, both holds
+# a fit where the arc says little and sets the error that the unseen side adds.
+_WAVES = np.repeat(np.arange(2, 9), 2)
+_WAVE_SIZE = np.where(_WAVES == 2, 0.03, 0.035 / _WAVES)
+_TURN = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+_TERMS = {"circle": 3, "ellipse": 5, "outline": 3 + len(_WAVES)}
+_ELLIPSE_DEG, _OUTLINE_DEG = 170, 270
+_GAP_DEG = 40  # a narrower gap between points counts as seen
+
+
+@dataclass(frozen=True, kw_only=True)
+class Girth:
+    centre_m: np.ndarray  # (2,)
+    diameter_m: float  # convex perimeter over pi
+    se_m: float
+    shape: str
+    arc_deg: float
+    residual_m: float
+    on_bark: np.ndarray  # which of the points the fit kept
+    outline_m: np.ndarray  # about the centre
+
+
+@dataclass(frozen=True)
+class _Fit:
+    terms: np.ndarray  # centre, radius, then the waves
+    noise_m: float
+    weights: np.ndarray
+
+
+def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise_m: float) -> Girth | None:
+    """Fit the points (n, 2) of a cut from a rough circle; None if too few lie on bark.
+
+    The circle is robust to clutter. The least-squares ellipse replaces it where about half the girth is
+    seen and is oval beyond the noise, and an outline with lumps where three quarters are seen.
+    """
+    if len(points_m) <= 2 * _TERMS["circle"]:
+        return None
+    start = _Fit(np.r_[centre_m, radius_m], np.hypot(noise_m, 0.05 * radius_m), np.ones(len(points_m)))
+    fit, shape = _refine(points_m, start, _TERMS["circle"], noise_m), "circle"
+    if fit.weights.sum() < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
+        return None
+    for name, least_deg in [("ellipse", _ELLIPSE_DEG), ("outline", _OUTLINE_DEG)]:
+        if _arc_deg(points_m, fit) >= least_deg and fit.weights.sum() > 3 * _TERMS[name]:
+            wider = _refine(points_m, _Fit(fit.terms, 1.5 * fit.noise_m, fit.weights), _TERMS[name], noise_m)
+            both = np.sqrt(fit.weights * wider.weights)
+            before, after = (both @ _model(points_m, one.terms)[0] ** 2 for one in (fit, wider))
+            gain = both.sum() * np.log(before / max(after, 1e-12))
+            if gain > 3 * (len(wider.terms) - len(fit.terms)):
+                fit, shape = wider, name
+
+    radii_m = _radii(fit.terms, _TURN)[0]
+    outline_m = radii_m[:, None] * np.column_stack([np.cos(_TURN), np.sin(_TURN)])
+    hull = ConvexHull(outline_m)
+    polygon_loss = np.sinc(1 / len(_TURN))
+    return Girth(
+        centre_m=fit.terms[:2],
+        diameter_m=float(hull.area / np.pi / polygon_loss),
+        se_m=_standard_error(points_m, fit),
+        shape=shape,
+        arc_deg=_arc_deg(points_m, fit),
+        residual_m=fit.noise_m,
+        on_bark=fit.weights > 0.5,
+        outline_m=outline_m[hull.vertices],
+    )
+
+
+def unseen_girth_se(arc_deg: np.ndarray) -> np.ndarray:
+    """The relative error of a circle's diameter that comes of seeing only an arc of a stem's girth."""
+    return np.interp(
+        arc_deg, [30, 60, 90, 120, 180, 240, 300, 360], [0.5, 0.3, 0.18, 0.11, 0.05, 0.02, 0.008, 0.005]
+    )
+
+
+def _waves(angles: np.ndarray, count: int) -> np.ndarray:
+    return np.cos(angles[:, None] * _WAVES[:count] - np.arange(count) % 2 * np.pi / 2)
+
+
+def _radii(terms: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The radius at each angle, and the waves there. The first two waves make a true ellipse."""
+    waves = _waves(angles, len(terms) - 3)
+    oval = np.clip(waves[:, :2] @ terms[3:5] / terms[2], -0.35, 0.35)
+    return terms[2] / np.sqrt(1 - 2 * oval) + waves[:, 2:] @ terms[5:], waves
+
+
+def _model(points_m: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """How far each point lies outside the girth, how that falls with each term, and the points' angles."""
+    x, y = (points_m - terms[:2]).T
+    angles = np.arctan2(y, x)
+    radii_m, waves = _radii(terms, angles)
+    slopes = np.column_stack([np.cos(angles), np.sin(angles), np.ones(len(x)), waves])
+    return np.hypot(x, y) - radii_m, slopes, angles
+
+
+def _stiffness(radius_m: float, count: int) -> np.ndarray:
+    return np.r_[np.full(3, 1e-3), (_WAVE_SIZE * radius_m) ** -2.0][:count]
+
+
+def _worth(angles: np.ndarray, weights: np.ndarray, noise_m: float) -> np.ndarray:
+    """Weights for least squares. Points in one sector share their errors, so many say little more than ten."""
+    sectors = ((angles + np.pi) / (2 * np.pi) * 24).astype(int) % 24
+    return weights / (1 + np.bincount(sectors, weights, 24)[sectors] / 10) / noise_m**2
+
+
+def _refine(points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float) -> _Fit:
+    terms, noise_m, share = np.r_[start.terms, np.zeros(count - len(start.terms))], start.noise_m, 0.7
+    stiffness = _stiffness(terms[2], count)
+    window_m = max(np.ptp(_model(points_m, terms)[0]), 10 * noise_m)
+    for _ in range(10):
+        off_m, slopes, angles = _model(points_m, terms)
+        bark = share / (2.507 * noise_m) * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
+        weights = bark / (bark + (1 - share) / window_m)
+        weighted = slopes.T * _worth(angles, weights, noise_m)
+        pull = weighted @ off_m - stiffness * np.r_[np.zeros(3), terms[3:]]
+        step = np.linalg.solve(weighted @ slopes + np.diag(stiffness), pull)
+        terms = terms + step * min(1, 0.3 * terms[2] / (np.abs(step).max() + 1e-12))
+        spread = weights @ (off_m - slopes @ step) ** 2 + 4 * usual_noise_m**2
+        noise_m = max(np.sqrt(spread / (max(weights.sum() - count, 0) + 4)), LEAST_NOISE_M / 2)
+        share = np.clip(weights.mean(), 0.1, 0.97)
+    return _Fit(terms, float(noise_m), weights)
+
+
+def _standard_error(points_m: np.ndarray, fit: _Fit) -> float:
+    """Noise, plus what the waves that the fit could not see or did not try would do to it."""
+    count, radius_m = len(fit.terms), fit.terms[2]
+    _, slopes, angles = _model(points_m, fit.terms)
+    worth = _worth(angles, fit.weights, fit.noise_m)
+    weighted = slopes.T * worth
+    gain = np.linalg.solve(weighted @ slopes + np.diag(_stiffness(radius_m, count)), weighted)[2]
+    from_noise = (gain**2 / np.maximum(worth, 1e-9)).sum()
+    from_shape = ((gain @ _waves(angles, len(_WAVES)) * _WAVE_SIZE * radius_m) ** 2).sum()
+    # No number of points tells the ridges of the bark, which a tape rides on, from the noise.
+    from_bark = (0.25 * fit.noise_m) ** 2 + (0.004 * radius_m) ** 2
+    return float(2 * np.sqrt(from_noise + from_shape + from_bark))
+
+
+def _arc_deg(points_m: np.ndarray, fit: _Fit) -> float:
+    x, y = (points_m[fit.weights > 0.5] - fit.terms[:2]).T
+    angles = np.sort(np.degrees(np.arctan2(y, x)))
+    if len(angles) < 2:
+        return 0.0
+    # A stray point should not close a gap, so gaps are spanned by a hundredth of the points.
+    angles = angles[:: len(angles) // 100 + 1]
+    gaps = np.diff(angles, append=angles[0] + 360)
+    return float(gaps[gaps < _GAP_DEG].sum())

@@ -1,0 +1,107 @@
+"""First guesses at stems: pieces of upright, thin surface, each with a rough cylinder."""
+
+import numpy as np
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from stemwalk_station.geometry.voxels import voxel_sample
+from stemwalk_station.stems.cylinders import SQUASH
+
+WINDOW_M = 1.2  # the height of a piece
+MOST_LEAN = np.tan(np.radians(42))
+MOST_RADIUS_M = 2.5
+_VOXELS_M = (0.035, 0.08)  # the finer parts a stem from its twigs, the coarser sees through noise
+_NEIGHBOURS = 14
+_TRIALS = 48
+_MOST_POINTS = 100
+
+
+def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: float) -> np.ndarray:
+    """Rows of centre (3), direction (3), radius and noise, for pieces between two heights above ground."""
+    band = (above_m > low_m) & (above_m < high_m)
+    seeds: list[np.ndarray] = []
+    random = np.random.default_rng(0)
+    banded = np.column_stack([xyz_m[band], above_m[band]])
+    for voxel_m in _VOXELS_M if band.sum() > _NEIGHBOURS else ():
+        _, cube = voxel_sample(banded[:, :3] * SQUASH, voxel_m)
+        counts = np.bincount(cube)
+        if len(counts) <= _NEIGHBOURS:
+            continue
+        means = np.column_stack([np.bincount(cube, column) for column in banded.T]) / counts[:, None]
+        points, window = means[:, :3], ((means[:, 3] - low_m) / WINDOW_M).astype(int)
+        distances, neighbours = cKDTree(points * SQUASH, balanced_tree=False).query(
+            points * SQUASH, _NEIGHBOURS
+        )
+        upright, leans = _upright_surface(points, counts, neighbours)
+        linked = upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])
+        linked &= distances < max(0.12, 2 * voxel_m)
+        rows, columns = np.nonzero(linked)
+        graph = coo_matrix((np.ones(len(rows), bool), (rows, neighbours[rows, columns])), (len(points),) * 2)
+        patch = connected_components(graph, directed=False)[1]
+        members = np.flatnonzero(upright & (np.bincount(patch)[patch] >= 6))  # a cylinder has 5 unknowns
+        members = members[np.argsort(patch[members], kind="stable")]
+        for one in np.split(members, np.flatnonzero(np.diff(patch[members])) + 1):
+            seeds += _cylinders_in(points[one], leans[one], counts[one], voxel_m, random, high_m - low_m)
+    return np.array(seeds).reshape(-1, 8)
+
+
+def _upright_surface(
+    points: np.ndarray, counts: np.ndarray, neighbours: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which points lie in a tall, thin patch, and the patch's lean as metres east and north per metre up."""
+    weights = counts[neighbours] / counts[neighbours].sum(axis=1, keepdims=True)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.einsum("nk,nk->n", weights, values)
+
+    x, y, z = (column[neighbours] - mean(column[neighbours])[:, None] for column in points.T.copy())
+    zz, xz, yz = mean(z * z) + 1e-9, mean(x * z), mean(y * z)
+    xx, xy, yy = mean(x * x) - xz * xz / zz, mean(x * y) - xz * yz / zz, mean(y * y) - yz * yz / zz
+    thickness = np.sqrt(np.maximum((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy), 0))
+    leans = np.column_stack([xz, yz]) / zz[:, None]
+    thinness = thickness / (np.sqrt(zz) * SQUASH[2])  # about 1 in foliage
+    score = np.minimum(thinness, 1) + (np.hypot(*leans.T) > MOST_LEAN)
+    return mean(score[neighbours]) < 0.55, leans
+
+
+def _cylinders_in(
+    points: np.ndarray,
+    leans: np.ndarray,
+    counts: np.ndarray,
+    voxel_m: float,
+    random: np.random.Generator,
+    band_m: float,
+) -> list[np.ndarray]:
+    """Up to three cylinders that share a patch between them, as stems that touch do."""
+    found: list[np.ndarray] = []
+    if len(points) > 3 * _MOST_POINTS:
+        kept = random.choice(len(points), 3 * _MOST_POINTS, replace=False, p=counts / counts.sum())
+        points, leans, counts = points[kept], leans[kept], counts[kept]
+    least = max(6, len(points) // 6)
+    tolerance_m = 0.45 * voxel_m
+    while len(points) >= least and len(found) < 3 and np.ptp(points[:, 2]) > 0.4 * min(WINDOW_M, band_m):
+        middle = points.mean(axis=0)
+        xy, z = points[:, :2] - middle[:2], points[:, 2] - middle[2]
+        tried = np.array([leans.mean(axis=0), z @ xy / (z @ z), np.zeros(2)])
+        flat = xy @ [1, 1j] - (tried @ [1, 1j])[:, None] * z  # (leans, points), as complex numbers
+        a, b, c = flat[:, random.integers(len(z), size=(3, _TRIALS))].transpose(1, 0, 2)
+        b, c = b - a, c - a
+        centres = (abs(b) ** 2 * c - abs(c) ** 2 * b) / (2j * (b.conj() * c).imag + 1e-12)
+        radii, centres = abs(centres), centres + a
+        step = len(z) // _MOST_POINTS + 1
+        off = (abs(flat[:, None, ::step] - centres[..., None]) - radii[..., None]) / tolerance_m
+        # Points inside count against a circle, and of two that fit alike the smaller is the likelier.
+        score = (np.maximum(1 - off**2 / 2, 0) - 0.5 * (off < -2)) @ np.sqrt(counts[::step])
+        score = np.where(radii < MOST_RADIUS_M, score / (1 + 0.3 * radii), -np.inf)
+        lean, trial = np.unravel_index(score.argmax(), score.shape)
+        centre, radius_m = centres[lean, trial], max(radii[lean, trial], 0.02)
+        rest = abs(flat[lean] - centre) - radius_m > 2.5 * tolerance_m
+        if not np.isfinite(score.max()) or (~rest).sum() < least:
+            break
+        direction = np.append(tried[lean], 1) / np.hypot(np.hypot(*tried[lean]), 1)
+        found.append(
+            np.r_[middle + np.array([centre.real, centre.imag, 0]), direction, radius_m, tolerance_m]
+        )
+        points, leans, counts = points[rest], leans[rest], counts[rest]
+    return found

@@ -1,0 +1,68 @@
+"""Tree height from the lower stem, by Kunze's curve: d^2 = p (H - h)^r."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+HEIGHTS_M = np.geomspace(1.5, 120, 220)  # the heights that evidence is weighed over
+FORMS = np.geomspace(0.4, 4, 31)  # values of r: 1 is a paraboloid, 2 a cone
+LOWEST_SECTION_M = 1.2  # under it is butt swell
+
+
+@dataclass(frozen=True)
+class FormPrior:
+    """What r is expected to be: log-normal, between stands and between the trees of one."""
+
+    median: float = 1.3
+    stand_spread: float = 0.15
+    tree_spread: float = 0.17
+
+
+def taper_evidence(along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray) -> np.ndarray:
+    """The log likelihood of the sections for each of HEIGHTS_M (rows) and FORMS (columns), up to a constant.
+
+    No stem is a Kunze curve: it departs from one smoothly, and swells toward the butt. Both are allowed
+    for, so that many sections close together do not pass for many independent facts.
+    """
+    used = (along_m >= LOWEST_SECTION_M) & (diameter_cm > 0) & np.isfinite(se_cm)
+    along_m, log_d, se = along_m[used], np.log(diameter_cm[used]), (se_cm / diameter_cm)[used]
+    if len(along_m) < 2:
+        return np.zeros((len(HEIGHTS_M), len(FORMS)))
+    swell = np.exp(-(along_m - 1.3) / _SWELL_FADE_M)
+    log_d = log_d - _SWELL * swell
+    shared = (
+        _WAVER**2 * np.exp(-np.abs(along_m[:, None] - along_m) / _WAVER_M)
+        + _SWELL_SPREAD**2 * np.outer(swell, swell)
+        + 100  # p is free
+    )
+    variance = se**2 + _LUMP**2
+    trend = np.column_stack([np.ones(len(se)), along_m, along_m**2])[:, : 2 if len(se) < 8 else 3]
+    for _ in range(3):  # a section far off the stem's own trend is a whorl or a bad fit
+        root = (variance + _WAVER**2) ** -0.5
+        off = log_d - trend @ np.linalg.lstsq(trend * root[:, None], log_d * root)[0]
+        variance = np.maximum(se**2 + _LUMP**2, off**2 / 2 - 2 * _WAVER**2)
+    precision = np.linalg.inv(shared + np.diag(variance))
+    shape = np.log(np.maximum(HEIGHTS_M[:, None] - along_m, 0.02)) / 2
+    weighted = shape @ precision
+    misfit = (weighted * shape).sum(axis=1)[:, None] * FORMS**2 - 2 * (weighted @ log_d)[:, None] * FORMS
+    return -0.5 * (misfit - misfit.min())
+
+
+def form_weights(median: np.ndarray | float, spread: float) -> np.ndarray:
+    """The prior (..., FORMS) on r."""
+    weights = np.exp(-0.5 * ((np.log(FORMS) - np.log(np.asarray(median))[..., None]) / spread) ** 2)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def kunze_height_m(
+    along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray, prior: FormPrior
+) -> float:
+    """One stem's height from its sections and the prior on r alone."""
+    forms = form_weights(prior.median, np.hypot(prior.stand_spread, prior.tree_spread))
+    chances = np.exp(taper_evidence(along_m, diameter_cm, se_cm)) @ forms
+    return float(np.interp(0.5 * chances.sum(), np.cumsum(chances) - chances / 2, HEIGHTS_M))
+
+
+_SWELL, _SWELL_SPREAD, _SWELL_FADE_M = 0.02, 0.025, 1.0
+_WAVER, _WAVER_M = 0.015, 4.0
+_LUMP = 0.008
