@@ -48,6 +48,7 @@ class CloudFile:
 
     path: Path
     projection: Projection
+    has_unit: bool  # False where metres are only assumed
     _stored: StoredCloud
     _warn: Callable[[str], None]
 
@@ -128,7 +129,7 @@ def open_cloud(
         warn=warn,
         z_unit_m=stored.z_unit_m,
     )
-    return CloudFile(path, projection, stored, warn)
+    return CloudFile(path, projection, bool(projection.crs or crs or stored.xy_unit_m), stored, warn)
 
 
 def read_cloud(

@@ -7,15 +7,19 @@ import numpy as np
 HEIGHTS_M = np.geomspace(1.5, 120, 220)  # the heights that evidence is weighed over
 FORMS = np.geomspace(0.4, 4, 31)  # values of r: 1 is a paraboloid, 2 a cone
 LOWEST_SECTION_M = 1.2  # under it is butt swell
+# How a stem departs from the curve, as shares of its diameter.
+_SWELL, _SWELL_SPREAD, _SWELL_FADE_M = 0.02, 0.025, 1.0  # what is left of the butt swell at 1.3 m
+_WAVER, _WAVER_M = 0.015, 4.0  # slow changes of form
+_LUMP = 0.008
 
 
 @dataclass(frozen=True)
 class FormPrior:
     """What r is expected to be: log-normal, between stands and between the trees of one."""
 
-    median: float = 1.3
-    stand_spread: float = 0.15
-    tree_spread: float = 0.17
+    median: float = 1.2
+    stand_spread: float = 0.16
+    tree_spread: float = 0.16
 
 
 def taper_evidence(along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray) -> np.ndarray:
@@ -60,9 +64,6 @@ def kunze_height_m(
     """One stem's height from its sections and the prior on r alone."""
     forms = form_weights(prior.median, np.hypot(prior.stand_spread, prior.tree_spread))
     chances = np.exp(taper_evidence(along_m, diameter_cm, se_cm)) @ forms
+    # The sections measure a slope, about r / 2H. To favour no slope is to weigh heights by 1 / H.
+    chances /= HEIGHTS_M
     return float(np.interp(0.5 * chances.sum(), np.cumsum(chances) - chances / 2, HEIGHTS_M))
-
-
-_SWELL, _SWELL_SPREAD, _SWELL_FADE_M = 0.02, 0.025, 1.0
-_WAVER, _WAVER_M = 0.015, 4.0
-_LUMP = 0.008
