@@ -114,7 +114,7 @@ class Studio:
         )
 
         matrix, (width, height), where = lens.pinhole
-        camera = matrix @ world_from_camera.T @ np.column_stack([np.eye(3), -centre_m])
+        camera = _projection(matrix, centre_m, world_from_camera)
         along_sun = np.column_stack([np.eye(2), -SUN[:2] / SUN[2]]) / textures.FLECK_TEXEL_M
         to_flecks = along_sun @ np.column_stack([world_from_camera @ np.linalg.inv(matrix), centre_m])
         points, shown = raster.project(self._mesh, gusts_m, camera, width, height)
@@ -126,6 +126,23 @@ class Studio:
         photo = cv2.filter2D(cv2.remap(image, where, None, cv2.INTER_LINEAR), -1, kernel)  # type: ignore[call-overload]
         return self.with_noise(photo, rng)
 
+    def sees(
+        self, lens: TrueLens, centre_m: np.ndarray, world_from_camera: np.ndarray, xyz_m: np.ndarray
+    ) -> np.ndarray:
+        """Which points (n, 3) on surfaces lie in the view with nothing in front of them, in still air."""
+        matrix, (width, height), _ = lens.pinhole
+        camera = _projection(matrix, centre_m, world_from_camera)
+        points, shown = raster.project(self._mesh, np.zeros((GUSTS, 3)), camera, width, height)
+        edges, rows, _, planes = raster.set_up(self._mesh, points, shown, height)
+        seen = np.zeros(len(xyz_m), bool)
+        for i, (u, v, depth_m) in enumerate(xyz_m @ camera[:, :3].T + camera[:, 3]):
+            if depth_m > 0 and 0 < (x := u / depth_m) < width and 0 < (y := v / depth_m) < height:
+                near = 1 + np.flatnonzero((rows[1:, 0] - 1 <= 2 * y + 0.5) & (2 * y + 0.5 <= rows[1:, 1]))
+                slope, offset, side = np.moveaxis(edges[near], 2, 0)
+                over = near[((x - slope * y - offset) * side >= 0).all(axis=1)]
+                seen[i] = not (planes[over, 0] @ [x, y, 1] * depth_m > 1.005).any()
+        return seen
+
     def with_noise(self, photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         noise = np.resize(np.roll(self._noise, rng.integers(len(self._noise))), photo.shape)
         return cv2.add(photo, noise, dtype=cv2.CV_8U)
@@ -135,6 +152,10 @@ def encode_jpeg(photo: np.ndarray) -> bytes:
     return cv2.imencode(".jpg", cv2.cvtColor(photo, cv2.COLOR_RGB2BGR), [cv2.IMWRITE_JPEG_QUALITY, 90])[
         1
     ].tobytes()
+
+
+def _projection(matrix: np.ndarray, centre_m: np.ndarray, world_from_camera: np.ndarray) -> np.ndarray:
+    return matrix @ world_from_camera.T @ np.column_stack([np.eye(3), -centre_m])
 
 
 def _blur_kernel(shake_px: float, turn: float) -> np.ndarray:

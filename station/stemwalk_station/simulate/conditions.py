@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+SMALLEST_DBH_CM = 5.0  # thinner stems are saplings, and are not scored
+
 
 @dataclass(frozen=True, kw_only=True)
 class Conditions:

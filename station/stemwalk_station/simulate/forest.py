@@ -8,7 +8,6 @@ from stemwalk_station.simulate.conditions import Conditions
 from stemwalk_station.simulate.stems import Habit, TrueStem, grow_stem
 from stemwalk_station.simulate.terrain import RIDGES, Ground, shape_ground
 
-SMALLEST_DBH_CM = 5.0  # thinner stems are saplings, and are not scored
 _BEYOND_M = 24.0  # of real trees around a plot, before the painted backdrop
 _NEAR_M = 5.0  # stems this close to the plot are drawn in full detail
 _SMOOTH_SHARE = 0.25

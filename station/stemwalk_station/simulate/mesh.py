@@ -97,7 +97,9 @@ def leaves(
     xyz_m = centres_m[:, None] + outline_m @ np.stack([along, np.cross(normal, along)], axis=1)
     paint = np.empty((count, 3, 4))
     paint[..., :2] = rng.uniform(0, SIZE, (count, 1, 2)) + 110 * outline_m
-    paint[..., 2] = (light * rng.uniform(0.55, 1.35, count))[:, None] * rng.uniform(0.85, 1.15, (count, 3))
+    paint[..., 2] = (np.asarray(light) * rng.uniform(0.55, 1.35, count))[:, None] * rng.uniform(
+        0.85, 1.15, (count, 3)
+    )
     paint[..., 3] = 0.8 * np.abs(normal @ SUN)[:, None]
     faces = np.arange(3 * count).reshape(-1, 3)
     gust = np.repeat(rng.integers(1, GUSTS, count), 3)

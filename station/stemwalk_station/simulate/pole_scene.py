@@ -106,4 +106,4 @@ class PoleScene:
     def write_truth(self, folder: str | PathLike[str]) -> None:
         """The trees, and the true mounts and lenses (at the size they are rendered)."""
         cameras = {name: asdict(mount) | asdict(self.lenses[name]) for name, mount in self._mounts.items()}
-        write_forest(Path(folder), self.forest, cameras=cameras)
+        write_forest(Path(folder), self.forest, width_px=self.lenses["lower"].size_px[0], cameras=cameras)

@@ -30,7 +30,7 @@ def plan_route(forest: Forest) -> list[Station]:
     planned_m = np.vstack([*legs, ends_m[-1]])
     east, north = np.gradient(planned_m, axis=0).T
     headings_deg = (np.degrees(np.arctan2(east, north)) + rng.normal(0, 4, len(east))) % 360
-    corners = np.isin(planned_m, (0, side_m)).all(axis=1)
+    corners = np.isin(planned_m, (0, side_m)).sum(axis=1) == 2
     wandered_m = planned_m + rng.normal(0, 0.11, planned_m.shape)
     feet_m = np.where(corners[:, None], planned_m, step_clear(forest, wandered_m))
     return [

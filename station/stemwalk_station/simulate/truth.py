@@ -3,6 +3,8 @@
 import csv
 import json
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,13 @@ import numpy as np
 
 from stemwalk_shared.durable import replacing, write_durably
 from stemwalk_shared.frames import geodetic_from_enu
-from stemwalk_station.simulate.forest import SMALLEST_DBH_CM, Forest
+from stemwalk_station.simulate.conditions import SMALLEST_DBH_CM
+from stemwalk_station.simulate.forest import Forest
 
 ORIGIN = (48.93, 13.42, 760.0)  # far enough from its UTM meridian that grid north is 1.2 degrees off
+STARTED = datetime(2026, 6, 16, 9, 30, tzinfo=UTC)
 _FORMAT = 1
+_CURVE_COLUMNS = "tree_id along_m east north up diameter_cm"
 _COLUMNS = (
     "lat lon east north dbh_cm height_m smooth_bark inside tree_id up ground_up lean_deg fork_of "
     "top_east top_north top_up crown_radius_m"
@@ -32,12 +37,17 @@ def write_forest(folder: Path, forest: Forest, **facts: Any) -> None:
         form = up, stem.ground_z_m, stem.lean_deg, tree.fork_of, *stem.axis_m[-1], tree.crown_radius_m
         trees.append([f"{lat:.10f}", f"{lon:.10f}", *sizes, tree_id, *form])
         if inside:
-            rings = np.flatnonzero(stem.along_m >= 0)
+            rings = np.flatnonzero(stem.along_m >= 0).tolist()
             curves += [[tree_id, stem.along_m[i], *stem.axis_m[i], stem.taped_cm(i)] for i in rings]
     _write_table(folder / "truth.csv", _COLUMNS.split(), trees)
-    _write_table(folder / "stem_curves.csv", "tree_id along_m east north up diameter_cm".split(), curves)  # noqa: SIM905
-    scene = {"format": _FORMAT, "simulated": True, "seed": forest.seed, "side_m": forest.side_m}
-    scene |= {"origin": ORIGIN, "conditions": vars(forest.conditions)} | facts
+    _write_table(folder / "stem_curves.csv", _CURVE_COLUMNS.split(), curves)
+    scene: dict[str, Any] = {
+        "format": _FORMAT,
+        "simulated": True,
+        "seed": forest.seed,
+        "side_m": forest.side_m,
+    }
+    scene |= {"version": version("stemwalk"), "origin": ORIGIN, "conditions": vars(forest.conditions)} | facts
     write_durably(folder / "scene.json", json.dumps(scene, indent=1).encode())
 
 

@@ -1,7 +1,7 @@
 """Walk a scene's route with its pole, and store the survey as a real pole would."""
 
 from collections.abc import Callable, Iterable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,9 @@ from stemwalk_shared.survey_writer import SurveyWriter
 from stemwalk_station.simulate.camera import encode_jpeg
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.sensors import Compass, Receiver
-from stemwalk_station.simulate.truth import write_poses
+from stemwalk_station.simulate.truth import STARTED, write_poses
 
 STATION_S = 6.0
-STARTED = datetime(2026, 6, 16, 9, 30, tzinfo=UTC)
 
 Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, or the same on threads
 
@@ -33,7 +32,7 @@ def write_walk(scene: PoleScene, walk: Path, truth: Path, each: Each = map) -> N
         size_m=(forest.side_m, forest.side_m),
     )
     writer = SurveyWriter(walk, header)
-    holds = [
+    holds: list[Any] = [  # the foot, heading, pitch and roll of each shot
         (station.foot_enu, *(rng.normal([station.heading_deg + turn_deg, 0, 0], [3, 1.2, 1.2])))
         for station in route
         for turn_deg in (-30, 0, 30)
@@ -47,7 +46,7 @@ def write_walk(scene: PoleScene, walk: Path, truth: Path, each: Each = map) -> N
     def shoot(hold: tuple) -> dict[str, bytes]:
         return {camera: encode_jpeg(photo) for camera, photo in scene.render(*hold).items()}
 
-    poses = {}
+    poses: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     for index, (hold, jpegs) in enumerate(zip(holds, each(shoot, holds), strict=True)):
         (foot_m, *angles_deg), (station, view) = hold, divmod(index, len(VIEWS))
         time = (STARTED + timedelta(seconds=STATION_S * (index + 1) / len(VIEWS))).isoformat()

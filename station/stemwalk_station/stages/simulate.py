@@ -4,12 +4,13 @@ import json
 import shutil
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.walk import write_walk
-from stemwalk_station.stages.run import Run, log
+from stemwalk_station.stages.run import VERSION, Run, log
 
 SIDES_M = (2.0, 100.0)
 WIDTHS_PX = (160, 6000)
@@ -56,18 +57,27 @@ def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions
     )
 
 
+def is_rendered(out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions) -> bool:
+    """Whether `out` already holds this survey, from this version."""
+    scene = _simulated(out / "truth" / "scene.json")
+    wanted = {"version": VERSION, "seed": seed, "side_m": side_m, "conditions": vars(conditions)}
+    same = all(scene.get(name) == value for name, value in (wanted | {"width_px": width_px}).items())
+    return same and bool(_simulated(out / "walk" / "survey.json"))
+
+
 def _refuse_to_overwrite(out: Path) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(out, "is a file", "Name a folder.")
+    ours = _simulated(out / "truth" / "scene.json")
     for folder, label in ((out / "walk", "survey.json"), (out / "truth", "scene.json")):
-        if folder.exists() and not (
-            _says_simulated(folder / label) and _says_simulated(out / "truth/scene.json")
-        ):
+        if folder.exists() and not (ours and _simulated(folder / label)):
             raise InputError(folder, "exists, and stemwalk simulate did not make it", "Name another folder.")
 
 
-def _says_simulated(path: Path) -> bool:
+def _simulated(path: Path) -> dict[str, Any]:
+    """The content of a JSON file that says it is simulated, or else nothing."""
     try:
-        return json.loads(path.read_bytes())["simulated"] is True
+        content = json.loads(path.read_bytes())
+        return content if content["simulated"] is True else {}
     except (OSError, ValueError, KeyError, TypeError):
-        return False
+        return {}
