@@ -109,7 +109,7 @@ class RasterFile:
             values[:, row : row + rows, column : column + columns] = self._read_window(inside, bands)
             return values
         # A much finer file is thinned as it is read, so that memory follows the grid and not the file.
-        shrink = max(1, int(window.width / grid.shape[1] / 4)) if resampling != "max" else 1
+        shrink = max(1, int(window.width / grid.shape[1] / 2)) if resampling != "max" else 1
         source = self._read_window(inside, bands, shrink)
         placed = Affine(*self.transform) @ Affine.translation(first_column, first_row)
         same = self._is_in(crs)

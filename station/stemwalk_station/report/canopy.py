@@ -1,0 +1,168 @@
+"""The report of `drone canopy`."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+from stemwalk_station.canopy.inventory import FLAGS
+from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.report import page
+from stemwalk_station.report.charts import RED, Chart, Map, bars
+from stemwalk_station.report.maps import MOST_SHAPES
+from stemwalk_station.report.page import Figure, number
+
+_CROWN_COLOUR, _GUESS_RGBA = "#ffd400", (214, 60, 40, 150)
+_LISTED, _PLOTTED = 200, 3000
+_GROUND = {
+    "given": "the cloud's own ground points",
+    "filter": "ground points found by the filter",
+    "raster": "the supplied terrain model",
+    "none": "none: the input is heights above the ground",
+}
+_CROWNS = {
+    "watershed": "variable-window tops and watershed, on the heights",
+    "network": "a network on the image and the heights, completed by watershed",
+    "he2019": "tops by the contour test of He et al. 2019, and watershed",
+    "wang2021": "objects of image and heights, after Wang et al. 2021",
+}
+
+
+class View(NamedTuple):
+    """A part of the area, at a size that fits a page."""
+
+    grid: Grid
+    canopy_m: np.ndarray | None
+    terrain_m: np.ndarray | None
+    guessed: np.ndarray | None
+    picture: np.ndarray | None
+    picture_grid: Grid
+
+
+def canopy_report(
+    name: str,
+    summary: Mapping[str, Any],
+    columns: Mapping[str, Any],
+    outlines: np.ndarray,
+    views: Sequence[View],
+    least_m: float,
+    warnings: Sequence[str],
+) -> str:
+    """`views` holds the whole area, then any closer looks."""
+    maps = [_crown_maps(view, summary, columns, outlines, view is views[0]) for view in views]
+    sections = [
+        page.section("Summary", _headline(summary, least_m), page.bullets(warnings)),
+        page.section("Crowns", *maps),
+        page.section("Terrain", _terrain_map(views[0], summary)),
+        page.section("Trees", *_trees(columns)),
+        page.section("Method", _method(summary)),
+    ]
+    notices = [page.simulated_notice() if summary["simulated"] else None]
+    return page.render_page(name, sections, subtitle="The canopy from the air", notices=notices)
+
+
+def _headline(summary: Mapping[str, Any], least_m: float) -> str:
+    figures = [
+        Figure("Trees", number(summary["trees"]), note=f"of {least_m:g} m or more"),
+        Figure("Area", number(summary["area_m2"] / 10_000, 2), "ha"),
+        Figure("Density", number(summary["trees_per_ha"]), "/ha", "seen from above"),
+        Figure("Mean height", number(summary["mean_height_m"], 1), "m"),
+        Figure("Tallest", number(summary["max_height_m"], 1), "m"),
+        Figure("Canopy cover", number(100 * summary["canopy_cover"]), "%"),
+    ]
+    caveat = "Trees under the canopy cannot be seen from the air, so this is not a count of stems."
+    return page.join([page.figures(figures), page.paragraph(caveat, soft=True)])
+
+
+def _crown_maps(
+    view: View, summary: Mapping[str, Any], columns: Mapping[str, Any], outlines: np.ndarray, whole: bool
+) -> str:
+    shown = shapely.intersects(outlines, shapely.box(*view.grid.bounds))
+    tops_m = np.column_stack([columns["x_m"], columns["y_m"]])[shown]
+    drawn = shown.sum() <= MOST_SHAPES
+    figures = []
+    for on_image in [True] * (view.picture is not None) + [False]:
+        chart = _map(view, summary)
+        if on_image and view.picture is not None:
+            chart.image(view.picture, view.picture_grid.bounds)
+        elif view.canopy_m is not None:
+            limits = (0, max(2.0, summary["max_height_m"] or 0))
+            chart.raster(view.canopy_m, view.grid.bounds, label="height (m)", limits=limits)
+        if drawn:
+            thin = len(tops_m) > 300
+            chart.shapes(outlines[shown], colour=_CROWN_COLOUR, width=0.5 if thin else 1.2, label="crown")
+            if not thin:
+                chart.points(tops_m, radius_px=2, colour=RED, label="top")
+        caption = f"{'The whole area' if whole else 'Where the trees stand thickest'}, "
+        caption += "on the image." if on_image else "on the canopy height model."
+        caption += "" if drawn else " Its crowns are too many to draw; they are in crowns.gpkg."
+        figures.append(page.figure(chart.svg("Crowns"), caption))
+    return page.beside(*figures)
+
+
+def _terrain_map(view: View, summary: Mapping[str, Any]) -> str | None:
+    if view.terrain_m is None or view.guessed is None:
+        return None
+    chart = _map(view, summary).raster(view.terrain_m, view.grid.bounds, label="ground (m)")
+    caption = "The terrain. Ground was seen near every part of it."
+    if (view.guessed == 1).any():
+        chart.image((view.guessed == 1)[..., None] * np.array(_GUESS_RGBA, np.uint8), view.grid.bounds)
+        share = 100 * summary["terrain_guessed_share"]
+        caption = (
+            f"The terrain. Red is a guess, as no ground was seen nearby: {share:.1f}% of the measured area."
+        )
+    return page.figure(chart.svg("Terrain"), caption)
+
+
+def _map(view: View, summary: Mapping[str, Any]) -> Map:
+    return Map(view.grid.bounds, north_deg=0.0 if summary["crs"] else None)
+
+
+def _trees(columns: Mapping[str, Any]) -> list[str]:
+    height_m, width_m = columns["height_m"], columns["crown_width_m"]
+    if not len(height_m):
+        return [page.paragraph("No tree was found.")]
+    step_m = 1 if height_m.max() < 15 else 2 if height_m.max() < 40 else 5
+    counts = np.bincount((height_m // step_m).astype(int))
+    histogram = bars([str(i * step_m) for i in range(len(counts))], counts, "Height from (m)", "Trees")
+    every = max(1, len(height_m) // _PLOTTED)
+    sizes = Chart("Height (m)", "Crown width (m)", from_zero=True).points(height_m[::every], width_m[::every])
+    flags = Counter(flag for text in columns["flags"] for flag in text.split(";") if flag)
+    measures = ("x_m", "y_m", "height_m", "crown_width_m", "crown_area_m2")
+    rows = [
+        [int(columns["tree_id"][i]), *(number(columns[name][i], 1) for name in measures), columns["flags"][i]]
+        for i in np.argsort(-height_m, kind="stable")[:_LISTED]
+    ]
+    headers = ["Tree", "x (m)", "y (m)", "Height (m)", "Crown width (m)", "Crown area (m\u00b2)", "Flags"]
+    title = (
+        f"The {len(rows)} tallest trees (all are in trees.csv)" if len(rows) < len(height_m) else "All trees"
+    )
+    meanings = [[flag, flags[flag], meaning] for flag, meaning in FLAGS.items() if flags[flag]]
+    return [
+        page.beside(
+            page.figure(histogram, "Trees by height."), page.figure(sizes.svg(), "Crown width by height.")
+        ),
+        page.table(["Flag", "Trees", "Meaning"], meanings) if meanings else "",
+        page.details(title, page.table(headers, rows)),
+    ]
+
+
+def _method(summary: Mapping[str, Any]) -> str:
+    density, crs = summary["points_per_m2"], summary["crs"]
+    return page.facts(
+        [
+            (
+                "Coordinates",
+                "the input's own frame" if not crs else crs if len(crs) < 30 else crs.split('"')[1],
+            ),
+            ("Vertical datum", summary["vertical_datum"]),
+            ("Date", summary["date"]),
+            ("Points", density and f"{density:.1f} per m\u00b2"),
+            ("Cells", f"{summary['cell_m']:.2f} m"),
+            ("Terrain from", _GROUND[summary["ground"]]),
+            ("Terrain method", summary["terrain_method"]),
+            ("Crowns from", _CROWNS[summary["crown_method"]]),
+        ]
+    )

@@ -1,0 +1,96 @@
+"""The ground under a cloud that was taken from the air: our filter, and the papers' methods by name."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.terrain import published
+from stemwalk_station.terrain.noise import sunken
+from stemwalk_station.terrain.surfaces import (
+    COARSEST_M,
+    lowest_in_cells,
+    rbf_surface,
+    sample,
+    smooth_surface,
+    triangulated_surface,
+)
+
+METHODS = ("planes", "he2019", "wang2021")
+GUESSED_BEYOND_M = 5.0  # from the nearest ground point
+
+# At each scale: how far above the surface a point may join, and stay, as metres and a share of the cell.
+_JOIN, _STAY = (0.05, 0.4), (0.06, 0.04)
+_ROUNDS = 3
+_POINTS_IN_PATCH = 7
+
+
+@dataclass(frozen=True)
+class AerialTerrain:
+    z_m: np.ndarray
+    guessed: np.ndarray
+
+
+def filter_ground(xyz_m: np.ndarray, colours: np.ndarray | None, grid: Grid, method: str) -> np.ndarray:
+    """The ground points (n, 3) among points on `grid`. `colours` is used only by "he2019"."""
+    lowest = lowest_in_cells(xyz_m, xyz_m[:, 2], 0.5)
+    lowest = lowest[~sunken(xyz_m[lowest])]
+    low_m = xyz_m[lowest]
+    if method == "planes":
+        return low_m[_lower_envelope(low_m, grid)]
+    ground = published.densify_triangles(low_m, grid)
+    if method == "he2019":
+        if colours is not None:
+            ground |= published.bare_earth(colours[lowest]) & published.near(low_m, low_m[ground], grid)
+        return published.repair_outliers(low_m[ground], grid)
+    return low_m[ground]
+
+
+def terrain_through(
+    ground_m: np.ndarray, grid: Grid, method: str, spacing_m: float, doubtful: bool
+) -> AerialTerrain:
+    """Heights at the cells of `grid`, from one or more ground points on it.
+
+    `doubtful` is for points that were filtered from a surface which nothing pierced. A lone low point may
+    then be a dip between crowns, so only patches of ground count as seen.
+    """
+    # One point a cell is as much as the grid can show: the one nearest the cell's middle, as the lowest
+    # would sink the surface.
+    off_middle = np.abs(ground_m[:, :2] / 0.5 % 1 - 0.5).round(4).sum(axis=1)
+    ground_m = ground_m[lowest_in_cells(ground_m, off_middle, 0.5)]
+    if method == "planes":
+        z_m = triangulated_surface(ground_m, grid)
+    else:
+        z_m = rbf_surface(ground_m, grid, "multiquadric" if method == "he2019" else "gaussian")
+    if doubtful:
+        patch_m = 1.6 * max(1.0, spacing_m)
+        nearby = KDTree(ground_m[:, :2]).query_ball_point(ground_m[:, :2], patch_m, return_length=True)
+        ground_m = ground_m[nearby >= _POINTS_IN_PATCH]
+    unseen = np.ones(grid.shape, bool)
+    unseen[grid.cells_of(ground_m)] = False
+    if unseen.all():
+        return AerialTerrain(z_m, unseen)
+    away_m = ndimage.distance_transform_edt(unseen) * grid.cell_m
+    return AerialTerrain(z_m, away_m > max(GUESSED_BEYOND_M, 3 * spacing_m))
+
+
+def _lower_envelope(xyz_m: np.ndarray, grid: Grid) -> np.ndarray:
+    """Coarse to fine, take the point of each cell that is lowest against the surface so far.
+
+    Against the surface, not the horizon: so a steep slope is no harder than a plain.
+    """
+    ground, cell_m = lowest_in_cells(xyz_m, xyz_m[:, 2], COARSEST_M), COARSEST_M
+    while cell_m > 1:
+        cell_m /= 2
+        for again in range(_ROUNDS):
+            surface = smooth_surface(xyz_m[ground], grid, cell_m if again else 2 * cell_m)
+            above_m = xyz_m[:, 2] - sample(*surface, xyz_m)
+            near = np.flatnonzero(above_m < _JOIN[0] + _JOIN[1] * cell_m)
+            if not len(near):
+                break
+            joined = near[lowest_in_cells(xyz_m[near], above_m[near], cell_m)]
+            above_m = xyz_m[joined, 2] - sample(*smooth_surface(xyz_m[joined], grid, cell_m), xyz_m[joined])
+            ground = joined[above_m <= max(_STAY[0] + _STAY[1] * cell_m, above_m.min())]
+    return ground
