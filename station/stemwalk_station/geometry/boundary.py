@@ -64,6 +64,12 @@ class Boundary:
             return "rect:" + ",".join(f"{value:z.14g}" for value in self.polygon.bounds)
         return shapely.to_wkt(self.polygon, rounding_precision=6)
 
+    def simplified(self) -> "Boundary":
+        """With fewer corners, and within a five-hundredth of its width: for a million random points."""
+        if self.radius_m is not None:
+            return self
+        return Boundary(self.polygon.simplify(self.area_m2 / self.perimeter_m / 125))
+
     def depth_m(self, xy_m: np.ndarray) -> np.ndarray:
         """How far points (n, 2) are inside the line; negative outside, NaN for a point that is NaN."""
         x, y = np.asarray(xy_m, float)[:, :2].T

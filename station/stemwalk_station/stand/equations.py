@@ -98,7 +98,7 @@ def jenkins_group(species: str) -> str | None:
 def describe(equation: Equation) -> str:
     match equation.equation:
         case "form_factor":
-            text = f"{equation.form_factor:g} \u00d7 basal area \u00d7 height (a form factor; whole stem over bark)"
+            text = f"form factor {equation.form_factor:g} \u00d7 basal area \u00d7 height (stem over bark)"
         case "chave2014":
             text = f"Chave 2014 (tropical trees), wood density {equation.wood_density_g_cm3:g} g/cm\u00b3"
         case "jenkins2003":

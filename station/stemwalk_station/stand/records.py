@@ -167,7 +167,7 @@ class HeightCurve:
     count: int
     dbh_range_cm: tuple[float, float]
     rmse_m: float
-    log_variance: float  # of a tree about the curve, in log height above breast height
+    log_variance: float  # of a tree about the curve, in log height
     covariance: np.ndarray  # (2, 2), of a and b
 
     def height_m(self, dbh_cm: np.ndarray) -> np.ndarray:
@@ -233,7 +233,7 @@ class Inventory:
     counted: np.ndarray  # live, in the plot, and not under the threshold
     is_dead: np.ndarray
     tree_columns: dict[str, np.ndarray]  # what `trees.csv` has beyond the columns of `TreeList`
-    equations: list[str]  # the volume and biomass equations that were used, in words
+    equations: dict[str, list[str]]  # for "volume" and "biomass", those that were used, in words
     reasons: dict[str, str]  # why a figure is None, by its name
     provisional: list[str]  # why the figures are provisional; empty if they are not
     warnings: list[str]

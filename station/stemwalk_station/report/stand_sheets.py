@@ -1,0 +1,56 @@
+"""The sheets of a stand's workbook, as columns in the protocol's units."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stemwalk_station.report.stand import settings_of
+from stemwalk_station.report.units import FIGURES, UNITS, Units, label_and_unit, shown_columns
+from stemwalk_station.stand.records import HeightCurve, Inventory, StandRow
+
+Sheet = dict[str, Any]
+
+
+def stand_sheets(
+    inventory: Inventory, summary: Mapping[str, Any], trees: Sheet, remarks: Sequence[str]
+) -> dict[str, Sheet]:
+    protocol, units = inventory.protocol, UNITS[inventory.protocol.units]
+    named = [(name, *label_and_unit(name, units)) for name in FIGURES]
+    rows = [("Provisional", None, "", reason) for reason in inventory.provisional]
+    rows += [
+        (label, unit.of(summary[name]), unit.label, inventory.reasons.get(name, ""))
+        for name, label, unit in named
+        if summary[name] is not None or name in inventory.reasons
+    ]
+    per_area = inventory.figures.stems_per_ha is not None
+    return {
+        "Summary": sheet_of(("Figure", "Value", "Unit", "Note"), rows),
+        "Trees": shown_columns(trees, units),
+        "Stand table": stand_table_sheet(inventory.stand_table, protocol.dbh_class_cm, per_area, units),
+        "Height curves": curves_sheet(inventory.curves),
+        "Settings": sheet_of(("Setting", "Value"), [pair for pair in settings_of(inventory) if pair[1]]),
+        "Warnings": {"Warning": list(remarks)},
+    }
+
+
+def sheet_of(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> Sheet:
+    return {header: [row[index] for row in rows] for index, header in enumerate(headers)}
+
+
+def stand_table_sheet(rows: Sequence[StandRow], class_cm: float, per_area: bool, units: Units) -> Sheet:
+    sums = ("stems_per_ha", "basal_area_m2_ha", "volume_m3_ha", "biomass_mg_ha")
+    sums = sums if per_area else ("stems", "basal_area_m2", "volume_m3", "biomass_mg")
+    lines = []
+    for row in rows:
+        ends = (None, None) if row.dbh_from_cm is None else (row.dbh_from_cm, row.dbh_from_cm + class_cm)
+        amounts = (row.stems, row.basal_area_m2, row.volume_m3, row.biomass_kg / 1000)
+        lines.append((row.species, *ends, row.count, *amounts))
+    return shown_columns(sheet_of(("species", "dbh_from_cm", "dbh_below_cm", "counted", *sums), lines), units)
+
+
+def curves_sheet(curves: Sequence[HeightCurve]) -> Sheet:
+    """Always metric, as the coefficients are."""
+    headers = ("species", "trees", "breast_height_m", "a", "b", "dbh_from_cm", "dbh_to_cm", "rmse_m")
+    rows = [
+        (c.species or "all", c.count, c.breast_height_m, c.a, c.b, *c.dbh_range_cm, c.rmse_m) for c in curves
+    ]
+    return sheet_of(headers, rows)

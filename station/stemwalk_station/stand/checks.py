@@ -1,0 +1,143 @@
+"""What a forester should be told about a tree list before trusting its figures."""
+
+from collections import Counter
+
+import numpy as np
+
+from stemwalk_station.geometry.boundary import ON_LINE_M
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Figures, Site, Structure, TreeList
+from stemwalk_station.stand.status import GONE, UNKNOWN
+from stemwalk_station.stand.structure import NEIGHBOURS
+from stemwalk_station.stand.tally import Tally, plot_centre_m
+
+HOW_TO_GIVE_A_BOUNDARY = "Give one with --boundary rect:X0,Y0,X1,Y1, circle:X,Y,RADIUS or a vector file."
+MOST_UNSEEN_SHARE = 0.01
+MOST_AREA_ERROR = 0.05
+
+_FLAGS = {
+    "zero_dbh": "A DBH of 0 counts as a stem without basal area (leave the cell empty if it was not measured)",
+    "repeated_position": "Stems that share a position all count",
+    "on_boundary": "A stem exactly on the boundary counts as in",
+    "near_boundary": "Nearer to the boundary than their position error, so in or out by chance",
+    "no_position": "Stems without a position count as in the plot, and are left out of the structure",
+    "outside_equation": "Outside the DBH range of their volume or biomass equation",
+}
+_PER_HECTARE = "area_m2 stems_per_ha basal_area_m2_ha dominant_height_m volume_m3_ha biomass_mg_ha carbon_mg_ha co2e_mg_ha"
+
+
+def with_flags(trees: TreeList, plot: Tally, site: Site) -> TreeList:
+    placed = np.isfinite(trees.xy_m).all(axis=1)
+    spots = (trees.x_m + 1j * trees.y_m)[placed].round(6)
+    _, spot, stems = np.unique(spots, return_inverse=True, return_counts=True)
+    shared = np.zeros(len(trees), bool)
+    shared[placed] = stems[spot] > 1
+    flags = {
+        "zero_dbh": trees.dbh_cm == 0,
+        "repeated_position": shared & (trees.fork_of == 0),
+        "no_position": ~placed & placed.any(),
+        "under_threshold": plot.under_threshold,
+    }
+    if np.isfinite(plot.depth_m).any():
+        flags["on_boundary"] = np.abs(plot.depth_m) <= ON_LINE_M
+        if site.position_error_m:
+            flags["near_boundary"] = (np.abs(plot.depth_m) < site.position_error_m) & ~flags["on_boundary"]
+    for flag, rows in flags.items():
+        trees = trees.flagged(flag, rows)
+    return trees
+
+
+def warnings_of(
+    trees: TreeList, states: np.ndarray, counted: np.ndarray, plot: Tally, site: Site, protocol: Protocol
+) -> list[str]:
+    warnings = []
+    if plot.expansion is None:
+        warnings.append(
+            f"There is no boundary, so there are no figures per hectare. {HOW_TO_GIVE_A_BOUNDARY}"
+        )
+    if len(trees) and not trees.in_plot.any():
+        warnings.append("No tree is inside the plot. Check that the boundary is in the trees' coordinates.")
+    elif not trees.in_plot.all():
+        warnings.append(
+            f"Outside the plot, so listed but left out of the figures: {trees.named(~trees.in_plot)}."
+        )
+    for flag, meaning in _FLAGS.items():
+        if (rows := trees.has_flag(flag)).any():
+            warnings.append(f"{meaning}: {trees.named(rows)}.")
+    if (rows := counted & np.isnan(trees.dbh_cm)).any():
+        warnings.append(
+            f"Stems without a DBH count, with the mean basal area of the rest: {trees.named(rows)}."
+        )
+    if (rows := states == GONE).any():
+        warnings.append(f"No longer standing, so not counted: {trees.named(rows)}.")
+    if codes := Counter(trees.status[states == UNKNOWN]):
+        listed = ", ".join(f"'{code:.30}' ({count})" for code, count in codes.most_common(8))
+        warnings.append(
+            f"Counted as live: the statuses {listed}. A protocol's dead_codes says which are dead."
+        )
+    if (rows := counted & (trees.species == "")).any() and (trees.species != "").any():
+        warnings.append(
+            f"No species, so left out of the mingling with their neighbours: {trees.named(rows)}."
+        )
+    if counted.sum() <= NEIGHBOURS:
+        warnings.append(f"Fewer than five live stems count ({counted.sum()}), too few to describe a stand.")
+    return warnings
+
+
+def provisional_because(trees: TreeList, site: Site, protocol: Protocol) -> list[str]:
+    reasons = []
+    if (site.unseen_share or 0) > MOST_UNSEEN_SHARE:
+        reasons.append(f"{site.unseen_share:.0%} of the plot was not seen, and may hold trees.")
+    if site.boundary is None:
+        return reasons
+    area_m2, declared_m2 = site.boundary.area_m2 / site.grid_scale**2, site.declared_area_m2
+    if declared_m2 and abs(area_m2 / declared_m2 - 1) > MOST_AREA_ERROR:
+        reasons.append(
+            f"The boundary encloses {area_m2:.0f} m\u00b2, {abs(area_m2 / declared_m2 - 1):.0%} off the "
+            f"{declared_m2:.0f} m\u00b2 that was declared."
+        )
+    reach_m = max((ring.radius_m or 0 for ring in protocol.rings), default=0)
+    if protocol.basal_area_factor:
+        reach_m = np.nanmax(trees.dbh_cm, initial=0) / (2 * np.sqrt(protocol.basal_area_factor))
+    room_m = site.boundary.depth_m(np.array([plot_centre_m(site)]))[0] / site.grid_scale
+    if reach_m > 1.01 * room_m and reach_m and (site.fully_mapped or protocol.rings):
+        reasons.append(
+            f"The protocol counts stems up to {reach_m:.1f} m from the centre, beyond the boundary."
+        )
+    return reasons
+
+
+def reasons_of(
+    figures: Figures, structure: Structure, trees: TreeList, plot: Tally, no_structure: str
+) -> dict[str, str]:
+    """Why each missing figure is missing."""
+    reasons = {}
+    for name, value in vars(figures).items():
+        if value is not None or name.startswith(("dead", "root")) or name.endswith("share"):
+            continue
+        if plot.expansion is None and name in _PER_HECTARE.split():
+            reasons[name] = "no boundary"
+        elif name == "area_m2":
+            reasons[name] = "an angle count has no area"
+        elif not figures.stems:
+            reasons[name] = "no live stems"
+        elif figures.quadratic_mean_dbh_cm is None:
+            reasons[name] = "no stem has a DBH"
+        else:
+            reasons[name] = "too few measured heights" if figures.quadratic_mean_dbh_cm else "no basal area"
+    common = no_structure or "no stem is far enough from the edge"
+    has_angle = structure.uniform_angle.mean is not None
+    no_species = "species are missing" if (trees.species != "").any() else "no species"
+    for name, value, reason in (
+        ("uniform_angle", structure.uniform_angle.mean, common),
+        ("dominance", structure.dominance.mean, "diameters are missing" if has_angle else common),
+        ("mingling", structure.mingling.mean, no_species if has_angle else common),
+        (
+            "clark_evans",
+            structure.clark_evans,
+            no_structure or ("too few stems" if plot.outline else "no boundary"),
+        ),
+    ):
+        if value is None:
+            reasons[name] = reason
+    return reasons

@@ -1,0 +1,176 @@
+"""From a tree list to everything that is reported of its stand."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from stemwalk_station.stand import checks
+from stemwalk_station.stand.equations import basal_area_m2, predict
+from stemwalk_station.stand.figures import Sample, stand_figures, stand_table
+from stemwalk_station.stand.height_curve import curve_numbers, fit_curves, with_modelled_heights
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import (
+    HeightCurve,
+    Index,
+    Inventory,
+    Site,
+    Structure,
+    TreeList,
+    species_key,
+)
+from stemwalk_station.stand.status import DEAD, GONE, states_of
+from stemwalk_station.stand.structure import NEIGHBOURS, describe_structure
+from stemwalk_station.stand.tally import Tally, plot_centre_m, tally
+
+
+def take_inventory(
+    trees: TreeList,
+    site: Site,
+    protocol: Protocol,
+    *,
+    curves: list[HeightCurve] | None = None,
+    envelopes: bool = True,
+) -> Inventory:
+    """`curves` stand in for the plot's own height curves. The random `envelopes` take most of the time."""
+    states = states_of(trees.status, protocol.dead_codes)
+    is_dead, is_live = states == DEAD, (states != DEAD) & (states != GONE)
+    dbh_cm = _with_imputed_dbh(trees, is_live, site, protocol)
+    plot = tally(trees, dbh_cm, site, protocol)
+    taken = plot.in_plot & ~plot.under_threshold
+    counted = taken & is_live
+    if curves is None:
+        curves = fit_curves(trees.only(is_live), protocol.breast_height_m)
+    trees = with_modelled_heights(replace(trees, in_plot=plot.in_plot), curves, is_live)
+
+    species = one_spelling(trees.species)
+    height_m = np.where(trees.height_source == "lower bound", np.nan, trees.height_m)
+    is_imputed = np.isnan(trees.dbh_cm)
+    from_curve = is_imputed & np.isnan(height_m) & bool(curves)
+    for row, number in zip(
+        np.flatnonzero(from_curve), curve_numbers(species[from_curve], curves), strict=True
+    ):
+        height_m[row] = curves[number].height_m(dbh_cm[row])
+    volume = predict(protocol.volume, protocol.species_volume, species, dbh_cm, height_m)
+    biomass = predict(protocol.biomass, protocol.species_biomass, species, dbh_cm, height_m)
+    stems = Sample(
+        weight=np.ones(len(trees)) if plot.expansion is None else plot.expansion,
+        species=species,
+        dbh_cm=dbh_cm,
+        is_imputed=is_imputed,
+        height_m=height_m,
+        is_modelled=from_curve | (trees.height_source == "modelled"),
+        volume_m3=volume.values,
+        biomass_kg=biomass.values,
+    )
+    live, dead = stems.only(counted), stems.only(taken & is_dead)
+    figures = stand_figures(live, dead, plot.area_m2, plot.expansion is not None, protocol)
+    structure, no_structure = _structure(trees, species, is_live, plot, site, protocol, envelopes)
+    trees = checks.with_flags(trees, plot, site).flagged("dbh_imputed", counted & is_imputed)
+    trees = trees.flagged("outside_equation", counted & (volume.out_of_range | biomass.out_of_range))
+
+    own = is_live & ~is_imputed
+    columns = {
+        **_polar(trees, site),
+        "stems_per_ha": np.where(
+            taken & (states != GONE) & (plot.expansion is not None), stems.weight, np.nan
+        ),
+        "basal_area_m2": basal_area_m2(trees.dbh_cm),
+        "volume_m3": np.where(own, volume.values, np.nan).round(5),
+        "biomass_kg": np.where(own, biomass.values, np.nan).round(2),
+        "uniform_angle": structure.uniform_angle.of_tree,
+        "dominance": structure.dominance.of_tree,
+        "mingling": structure.mingling.of_tree,
+        "reference_stem": structure.is_reference,
+    }
+    return Inventory(
+        trees=trees,
+        site=site,
+        protocol=protocol,
+        figures=figures,
+        structure=structure,
+        curves=curves,
+        stand_table=stand_table(live, protocol.dbh_class_cm),
+        outline=plot.outline,
+        counted=counted,
+        is_dead=is_dead,
+        tree_columns=columns,
+        equations={"volume": volume.described, "biomass": biomass.described},
+        reasons=checks.reasons_of(figures, structure, trees, plot, no_structure),
+        provisional=checks.provisional_because(trees, site, protocol),
+        warnings=checks.warnings_of(trees, states, counted, plot, site, protocol),
+    )
+
+
+def one_spelling(species: np.ndarray) -> np.ndarray:
+    """Each species as it is most often spelled."""
+    counts = Counter(species)
+    usual = {species_key(name): name for name in sorted(sorted(counts, reverse=True), key=counts.__getitem__)}
+    spelling = {name: usual[species_key(name)] for name in counts}
+    return np.array([spelling[name] for name in species], object)
+
+
+def _with_imputed_dbh(trees: TreeList, is_live: np.ndarray, site: Site, protocol: Protocol) -> np.ndarray:
+    """An unmeasured stem takes the quadratic mean DBH of the measured ones that count."""
+    measured = np.isfinite(trees.dbh_cm)
+    if measured.all():
+        return trees.dbh_cm
+    plot = tally(trees, trees.dbh_cm, site, protocol)
+    rows = measured & is_live & plot.in_plot & ~plot.under_threshold
+    if not rows.any():
+        return trees.dbh_cm
+    weights = None if plot.expansion is None else plot.expansion[rows]
+    return np.where(measured, trees.dbh_cm, np.sqrt(np.average(trees.dbh_cm[rows] ** 2, weights=weights)))
+
+
+def _structure(
+    trees: TreeList,
+    species: np.ndarray,
+    is_live: np.ndarray,
+    plot: Tally,
+    site: Site,
+    protocol: Protocol,
+    envelopes: bool,
+) -> tuple[Structure, str]:
+    """The structure of the stems that are mapped all over the plot, and why there is none."""
+    placed = np.isfinite(trees.xy_m).all(axis=1)
+    rows = is_live & placed & ~plot.under_threshold
+    in_plot, reason = plot.in_plot, ""
+    if protocol.rings and not site.fully_mapped:
+        rows &= ~(trees.dbh_cm < protocol.rings[-1].min_dbh_cm)
+    if (protocol.rings or protocol.basal_area_factor) and plot.outline:
+        in_plot = plot.outline.contains(trees.xy_m)
+    if len(trees) and not placed.any():
+        reason = "no positions"
+    elif protocol.basal_area_factor and not site.fully_mapped:
+        rows, reason = rows & False, "an angle count does not map every neighbour"
+    elif rows.sum() <= NEIGHBOURS:
+        reason = "fewer than five stems"
+    edge = replace(protocol.edge, buffer_m=protocol.edge.buffer_m * site.grid_scale)
+    found = describe_structure(
+        trees.xy_m[rows], trees.dbh_cm[rows], species[rows], in_plot[rows], plot.outline, edge, envelopes
+    )
+
+    def of_all(index: Index) -> Index:
+        values = np.full(len(trees), np.nan)
+        values[rows] = np.where(in_plot[rows], index.of_tree, np.nan)
+        return replace(index, of_tree=values)
+
+    is_reference = np.zeros(len(trees), bool)
+    is_reference[rows] = found.is_reference
+    return replace(
+        found,
+        uniform_angle=of_all(found.uniform_angle),
+        dominance=of_all(found.dominance),
+        mingling=of_all(found.mingling),
+        is_reference=is_reference,
+    ), reason
+
+
+def _polar(trees: TreeList, site: Site) -> dict[str, np.ndarray]:
+    """From the plot's centre, on the ground and by true north."""
+    centre_m = plot_centre_m(site)
+    offsets_m = trees.xy_m - (np.nan if centre_m is None else centre_m)
+    east, north = np.linalg.inv(site.frame.grid_from_ground) @ offsets_m.T
+    azimuth_deg = np.degrees(np.arctan2(east, north)).round(2) % 360
+    return {"azimuth_deg": azimuth_deg, "distance_m": np.hypot(east, north).round(3)}
