@@ -14,6 +14,7 @@ from stemwalk_station.formats.images import read_image
 
 MOST_BANDS = 32
 MOST_VALUES = 400_000_000
+_WHITE = 0.4  # the reflectance that a picture shows as white; leaves reflect a tenth of visible light
 
 
 def band_names(path: Path) -> list[str] | None:
@@ -50,6 +51,15 @@ def read_grey(path: Path, longest_px: int) -> np.ndarray:
     # Each band by its own mean, or the near infrared would drown the rest.
     mean = (bands / np.maximum(bands[known].mean(axis=0), 1e-9)).mean(axis=2)
     return (255 * np.sqrt(np.where(known, mean, 1).clip(0, 3) / 3)).astype(np.uint8)
+
+
+def as_picture(bands: np.ndarray, names: list[str] | None) -> np.ndarray:
+    """8-bit RGB to look at, from pixels (..., bands) whose bands have these names."""
+    if names is None:
+        return np.nan_to_num(bands).clip(0, 255).astype(np.uint8)
+    lower = [name.lower() for name in names]
+    shown = [lower.index(name) if name in lower else 0 for name in ("red", "green", "blue")]
+    return (255 * np.sqrt((np.nan_to_num(bands[..., shown]) / _WHITE).clip(0, 1))).astype(np.uint8)
 
 
 @contextmanager

@@ -44,6 +44,7 @@ class PhotoTags:
     turns: int = 0  # quarter turns anticlockwise, as by np.rot90, that put those pixels upright
     camera: str = ""
     focal_px: float | None = None  # at `size_px`, even if the photo was resized
+    principal_px: tuple[float, float] | None = None  # only of a capture whose distortion was removed
     taken: datetime | None = None  # by the camera's clock, without a zone
     utc_offset: timedelta | None = None  # of that clock, where the photo states it
     geotag: Geotag | None = None
@@ -68,11 +69,13 @@ def read_tags(path: Path) -> PhotoTags:
     make = _text(exif.get(Base.Make)) or xmp.get("make", "")
     model = _text(exif.get(Base.Model)) or xmp.get("model", "")
     described = " ".join(_text(exif.get(tag)) for tag in (Base.Make, Base.Software, Base.ImageDescription))
+    x_px, y_px = _number(xmp.get("principal_x_px")), _number(xmp.get("principal_y_px"))
     return PhotoTags(
         size_px=size_px,
         turns={3: 2, 4: 2, 5: 3, 6: 3, 7: 1, 8: 1}.get(int(_number(exif.get(Base.Orientation)) or 1), 0),
         camera=model if model.lower().startswith(make.lower()) else f"{make} {model}".strip(),
         focal_px=_focal_px(exif, xmp, size_px),
+        principal_px=(x_px, y_px) if x_px and y_px else None,
         taken=_taken(exif, xmp),
         utc_offset=_utc_offset(_text(exif.get(Base.OffsetTimeOriginal) or exif.get(Base.OffsetTime))),
         geotag=geotag if isinstance(geotag, Geotag) else None,

@@ -59,8 +59,8 @@ def lens_table(lenses: list[Lens]) -> np.ndarray:
 
 
 def project_sightings(poses: Poses, photo: np.ndarray, xyz_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pixel and the depth of each point in its own photo, also beyond the photo's edge."""
-    seen = np.einsum("ni,nij->nj", xyz_m - poses.centre_m[photo], poses.world_from_camera[photo])
+    """The pixel and the depth of each point in its own photo, or all in one, also beyond the photo's edge."""
+    seen = np.einsum("...i,...ij->...j", xyz_m - poses.centre_m[photo], poses.world_from_camera[photo])
     x, y = (seen[:, :2] / np.maximum(seen[:, 2:], 1e-9)).clip(-20, 20).T
     fx, fy, cx, cy, k1, k2, p1, p2 = lens_table(poses.lenses)[poses.lens_of[photo]].T
     r2 = x * x + y * y

@@ -81,7 +81,7 @@ def place_photos(
         other = place(False, "turned ")
         block = other if other and (block is None or len(other.photos) > len(block.photos)) else block
     if block is None:
-        cure = "Take sharp photos of one scene, moving between them, with each overlapping the last by two thirds."
+        cure = "Take sharp photos, moving between them, each overlapping the last by two thirds."
         raise InputError(source, "has no three photos that can be joined", cure)
     if lost := [name for name in names if name not in set(block.poses.names)]:
         run.warn(

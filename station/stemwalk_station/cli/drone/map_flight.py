@@ -1,0 +1,27 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+
+def map_flight(
+    photos: Annotated[Path, Argument(metavar="PHOTOS", help="The folder of one flight's photos.")],
+    out: options.Out,
+    gcp: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Ground control: an OpenDroneMap list, or the coordinates of printed targets. "
+            "Points whose names start with 'check' or 'chk' are held out.",
+        ),
+    ] = None,
+    camera: Annotated[Path | None, Option(metavar="JSON", help="From 'stemwalk calibrate'.")] = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+) -> None:
+    """Make a point cloud, a surface model and an orthophoto from a flight's photos."""
+    from stemwalk_station.stages.map_flight import map_flight
+
+    map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs)
