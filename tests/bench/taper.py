@@ -1,6 +1,6 @@
 """Heights from the taper of real felled stems: Kunze's curve alone, the paper's recipe, and whole plots.
 
-    python tests/bench/taper.py [--data DIR]
+python tests/bench/taper.py [--data DIR]
 """
 
 import argparse
@@ -45,7 +45,9 @@ def rmse_percent(estimates, truth):
 
 def left_out(files, highest_m):
     """Each file's heights, with the median of r that gives the least height error on the other files."""
-    heights = {name: np.array([kunze_heights(stems, highest_m, m) for m in MEDIANS]) for name, stems in files.items()}
+    heights = {
+        name: np.array([kunze_heights(stems, highest_m, m) for m in MEDIANS]) for name, stems in files.items()
+    }
     errors = {name: ((heights[name] / true_heights(files[name]) - 1) ** 2).sum(axis=1) for name in files}
     best = {name: sum(errors[other] for other in files if other != name).argmin() for name in files}
     return {name: (MEDIANS[best[name]], heights[name][best[name]]) for name in files}
@@ -58,7 +60,10 @@ def left_out_by_form(files, highest_m):
         cut = between(rows, highest_m)
         return 2 * np.polyfit(np.log(height_m - cut[:, 0]), np.log(cut[:, 1]), 1)[0]
 
-    medians = {name: np.median([form(*stem) for other in files if other != name for stem in files[other]]) for name in files}
+    medians = {
+        name: np.median([form(*stem) for other in files if other != name for stem in files[other]])
+        for name in files
+    }
     return {name: (medians[name], kunze_heights(files[name], highest_m, medians[name])) for name in files}
 
 
@@ -119,7 +124,9 @@ def main():
             pooled = np.concatenate([heights for _, heights in results.values()])
             print(f"  Kunze, prior from the other files by {title}: RMSE {rmse_percent(pooled, truth):.1f}%")
             for name, (median, heights) in results.items():
-                print(f"    {name:18} r {median:.2f}  RMSE {rmse_percent(heights, true_heights(files[name])):.1f}%")
+                print(
+                    f"    {name:18} r {median:.2f}  RMSE {rmse_percent(heights, true_heights(files[name])):.1f}%"
+                )
         paper = np.array([three_diameters(between(rows, highest_m)) for rows, _ in stems])
         solved = np.isfinite(paper)
         error = rmse_percent(paper[solved], truth[solved])
@@ -130,7 +137,9 @@ def main():
             best, low, high, true = whole_plots(stems, tips).T
             within = 100 * np.mean((low <= true) & (true <= high))
             bias = 100 * (best.mean() / true.mean() - 1)
-            print(f"  {name:18} {tips} tips  RMSE {rmse_percent(best, true):4.1f}%  bias {bias:+5.1f}%  in bounds {within:.0f}%")
+            print(
+                f"  {name:18} {tips} tips  RMSE {rmse_percent(best, true):4.1f}%  bias {bias:+5.1f}%  in bounds {within:.0f}%"
+            )
 
 
 if __name__ == "__main__":

@@ -60,9 +60,9 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
         if voxel_m > _COARSE_VOXEL_M:
             local = _with_breast_height(local, file, frame, turn, settings.breast_height_m, run)
         scans.append(_Scan(frame, stand_from_cloud(local.xyz_m, local.colours, settings, run)))
-        if scans[-1].stand.terrain is not None and _stem_length_m(scans[-1].stand) > 0:
+        if scans[-1].stand.terrain is not None and _sections_found(scans[-1].stand) > 0:
             break
-    best = max(range(len(scans)), key=lambda i: _stem_length_m(scans[i].stand) * (2 if i == 0 else 1))
+    best = max(range(len(scans)), key=lambda i: _sections_found(scans[i].stand) * (2 if i == 0 else 1))
     if best:
         axes = "x, -z, y" if best == 1 else "x, z, -y"
         run.warn(f"{file.path} has y {'up' if best == 1 else 'down'}: the results' x, y, z are its {axes}.")
@@ -114,8 +114,8 @@ def _with_breast_height(
     return join_clouds([thinned.select(~in_band(thinned.xyz_m)), band])
 
 
-def _stem_length_m(stand: Stand) -> float:
-    return sum(stem.curve[-1].along_m - stem.curve[0].along_m + 1 for stem in stand.stems if stem.breast)
+def _sections_found(stand: Stand) -> int:
+    return sum(len(stem.curve) + 1 for stem in stand.stems if stem.breast)
 
 
 def _check_size(file: CloudFile, samples_m: list[np.ndarray]) -> None:

@@ -5,9 +5,10 @@ import numpy as np
 from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stems.axes import find_axes
-from stemwalk_station.stems.crowns import find_tops, label_points
+from stemwalk_station.stems.crowns import label_points
 from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.measure import measure_stems
+from stemwalk_station.stems.tops import find_tops
 from stemwalk_station.terrain.ground import find_ground, ground_points
 
 
@@ -28,7 +29,8 @@ def stand_from_cloud(
         stems, axes = measure_stems(xyz_m, axes, terrain, settings.breast_height_m, breast_z_m)
     with run.timed("heights"):
         stem_of = np.where(is_ground, -1, label_points(xyz_m, above_m, axes))
-        stems = estimate_heights(find_tops(xyz_m, above_m, stem_of, stems, axes))
+        stems, canopy_m = find_tops(xyz_m, above_m, stem_of, stems, axes)
+        stems = estimate_heights(stems, canopy_m=canopy_m)
     return Stand(
         xyz_m=xyz_m, colours=colours, is_ground=is_ground, stem_of=stem_of, terrain=terrain, stems=stems
     )

@@ -1,6 +1,4 @@
-"""Share a cloud's points among its stems, and find how high each tree reaches."""
-
-from dataclasses import replace
+"""Share a cloud's points among its stems."""
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -8,9 +6,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
 from stemwalk_station.geometry.voxels import voxel_means
-from stemwalk_station.stems.axes import Axis
+from stemwalk_station.stems.axis import Axis
 from stemwalk_station.stems.height_curve import usual_height_m
-from stemwalk_station.stems.records import Stem
 
 _VOXEL_M = 0.35
 _LINKS = 8
@@ -60,46 +57,6 @@ def label_points(xyz_m: np.ndarray, above_m: np.ndarray, axes: list[Axis]) -> np
     return stem_of
 
 
-def find_tops(
-    xyz_m: np.ndarray, above_m: np.ndarray, stem_of: np.ndarray, stems: list[Stem], axes: list[Axis]
-) -> list[Stem]:
-    """The stems with `top_m`, and with `tip_se_m` where that top is surely the tree's own tip."""
-    if not stems:
-        return []
-    labelled = np.flatnonzero(stem_of >= 0)
-    labelled = labelled[np.argsort(stem_of[labelled], kind="stable")]
-    parts = np.split(labelled, np.searchsorted(stem_of[labelled], np.arange(1, len(stems))))
-    ceilings_m = _ceiling(xyz_m[:, 2]), _ceiling(above_m)
-    aloft = np.flatnonzero(above_m > 2)
-    aloft = aloft[:: len(aloft) // 300_000 + 1]
-    columns = cKDTree(xyz_m[aloft, :2], 64, balanced_tree=False, compact_nodes=False)
-
-    topped = []
-    for stem, axis, part in zip(stems, axes, parts, strict=True):
-        points_m = xyz_m[part]
-        beyond_m = np.maximum(points_m[:, 2] - axis.z_m[-1], 0)
-        off_axis_m = np.linalg.norm(points_m - axis.centre_at(points_m[:, 2]), axis=1)
-        central = np.flatnonzero(off_axis_m < axis.radius_at(0) * 3 + 0.5 + 0.07 * beyond_m)
-        if stem.ground_z_m is None or len(central) == 0:
-            topped.append(stem)
-            continue
-        highest = central[points_m[central, 2].argmax()]
-        top = points_m[highest]
-        top_m = float(top[2] - stem.ground_z_m)
-        over_m = xyz_m[aloft[columns.query_ball_point(top[:2], 0.7)], 2] - top[2]
-        is_tip = (
-            top[2] < ceilings_m[0] - 0.5
-            and above_m[part[highest]] < ceilings_m[1] - 0.5
-            and not ((over_m > 0.5) & (over_m < 2.5)).any()
-            and _ends_in_crown(stem, axis, top_m, points_m[:, 2] - top[2], off_axis_m)
-        )
-        # The thinner the points near the top, the more of the leader may have been missed.
-        depths_m = np.sort(top[2] - points_m[central, 2])
-        se_m = float(np.hypot(0.2 + 0.02 * top_m, depths_m[:10][-1]))
-        topped.append(replace(stem, top_m=top_m, tip_se_m=se_m if is_tip else None))
-    return topped
-
-
 def _line(axis: Axis, highest_z_m: float) -> np.ndarray:
     """Rows of x, y, z, radius and the cost of joining there, up a stem and as far on as it may well go."""
     last_cm = 200 * axis.pieces.radius_m[-3:].mean()
@@ -107,22 +64,3 @@ def _line(axis: Axis, highest_z_m: float) -> np.ndarray:
     z_m = np.arange(axis.z_m[0] - 3, max(reach_m, axis.z_m[-1] + 0.5), 0.1)
     beyond_m = np.maximum(z_m - axis.z_m[-1], 0)
     return np.column_stack([axis.centre_at(z_m), axis.radius_at(z_m), 0.15 * beyond_m])
-
-
-def _ceiling(heights_m: np.ndarray) -> float:
-    """The level at which a cloud was cut off, or infinity: a canopy thins out upward, and a cut does not."""
-    highest_m = heights_m.max()
-    last, earlier = (
-        np.count_nonzero(np.abs(highest_m - depth_m - heights_m) < 0.15) for depth_m in (0.15, 1.2)
-    )
-    return float(highest_m) if last > 0.4 * earlier > 0 else np.inf
-
-
-def _ends_in_crown(stem: Stem, axis: Axis, top_m: float, rise_m: np.ndarray, off_axis_m: np.ndarray) -> bool:
-    """Whether a top has foliage under it, and is high enough for the stem to have tapered away."""
-    last_cm = 200 * np.median(axis.pieces.radius_m[-3:])
-    dbh_cm = stem.breast.diameter_cm if stem.breast else 200 * float(axis.radius_at(stem.centre_m[2]))
-    unfollowed_m = top_m + (stem.ground_z_m or 0) - axis.z_m[-1]
-    near_top = rise_m > -max(2.0, 0.15 * top_m)
-    has_crown = np.mean(off_axis_m[near_top] > 0.15 + last_cm / 200) > 0.4
-    return bool(has_crown and unfollowed_m > min(last_cm / 6, 7) and top_m > 0.55 * usual_height_m(dbh_cm))

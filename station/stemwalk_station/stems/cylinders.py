@@ -21,7 +21,8 @@ class Cylinders:
     centre_m: np.ndarray
     direction: np.ndarray  # unit vectors, upward
     radius_m: np.ndarray
-    radius_se_m: np.ndarray  # from the points alone, without the prior
+    own_radius_m: np.ndarray  # from the points alone, without the pull of the guess
+    radius_se_m: np.ndarray  # of that
     noise_m: np.ndarray  # scatter of the bark's points about the surface
     count: np.ndarray  # of the points on the bark
     evidence: np.ndarray  # log likelihood of a surface here, against points strewn evenly
@@ -86,6 +87,7 @@ def fit_cylinders(
     *,
     half_m: np.ndarray,
     noise_m: np.ndarray,
+    most_noise_m: np.ndarray,
     shift_m: np.ndarray,
     tilt: float,
     growth_m: np.ndarray,
@@ -130,6 +132,7 @@ def fit_cylinders(
         fit[:, 4] = np.maximum(fit[:, 4], 0.01)
         variance = ((weights * off**2).sum(axis=1) + 4 * noise_m**2) / (np.maximum(held - 3, 0) + 4)
         sigma_m = np.maximum(np.sqrt(variance) * (0.8 if round_ < 4 else 1), LEAST_NOISE_M)
+        sigma_m = np.minimum(sigma_m, most_noise_m) if round_ > 1 else sigma_m
         share = np.clip(held / total, 0.05, 0.95)
 
     radius = fit[:, 4]
@@ -151,11 +154,13 @@ def fit_cylinders(
     turned = direction + fit[:, 2:3] * frames[:, 0] + fit[:, 3:4] * frames[:, 1]
     turned[:, 2] = np.maximum(turned[:, 2], 0.1)
     loose = np.diag([1.0, 1.0, tilt**-2, tilt**-2, 1.0])
+    radius_se_m = np.sqrt(np.linalg.inv(normal + loose)[:, 4, 4])
     return Cylinders(
         centre_m=centre_m + fit[:, :1] * frames[:, 0] + fit[:, 1:2] * frames[:, 1],
         direction=turned / np.linalg.norm(turned, axis=1, keepdims=True),
         radius_m=radius,
-        radius_se_m=np.sqrt(np.linalg.inv(normal + loose)[:, 4, 4]),
+        own_radius_m=radius + (radius - radius_m) * (radius_se_m / growth_m) ** 2,
+        radius_se_m=radius_se_m,
         noise_m=sigma_m,
         count=held,
         evidence=(valid * np.log(mixture)).sum(axis=1),

@@ -9,6 +9,7 @@ SWELLING = "swelling"
 HIDDEN = "hidden"
 FORK = "fork"
 IRREGULAR = "irregular"
+BROKEN_TOP = "broken_top"
 
 MEANINGS = {
     SHORT_ARC: "Less than a third of the girth was seen. The error is wide, or the DBH is left empty.",
@@ -20,4 +21,5 @@ MEANINGS = {
     HIDDEN: "The stem was hidden at breast height. It was measured at the height given, or not at all.",
     FORK: "One of the stems of a fork below breast height.",
     IRREGULAR: "The section is far from round, as at a buttress or where stems have fused. Check it.",
+    BROKEN_TOP: "The stem ends without a crown, in a scan that shows the canopy. Its height is a lower bound.",
 }

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from stemwalk_station.stems import flags
 from stemwalk_station.stems.height_curve import usual_height_m
 from stemwalk_station.stems.records import Height, Stem
 from stemwalk_station.stems.taper import FORMS, HEIGHTS_M, FormPrior, form_weights, taper_evidence
@@ -19,32 +20,39 @@ FIELD_SE = 0.03  # of a height taken with a hypsometer, as a share of it
 _LOG_HEIGHTS = np.log(HEIGHTS_M)
 # A plot's curve is the usual one, raised by a level and turned about its mean tree, all in logarithms.
 _LEVELS, _LEVEL_SPREAD = np.linspace(-1.2, 1.0, 89), 0.3
-_TURNS, _TURN_SPREAD = np.linspace(-0.9, 0.6, 11), 0.35
-_SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.2]), np.array([0.2, 0.35, 0.3, 0.15])
+_TURNS, _USUAL_TURN, _TURN_SPREAD = np.linspace(-0.9, 0.6, 13), -0.2, 0.3
+_SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.22]), np.array([0.27, 0.45, 0.23, 0.05])
 _FORM_STEPS = np.linspace(-3, 3, 13)  # the plot's r, in spreads from the prior's
 _ODD_TAPER = 0.05  # share of stems whose taper says nothing of their height: forked, broken or badly seen
-_ODD_HEIGHT = 0.04  # share of trees far off the plot's curve
+_ODD_HEIGHT = 0.015  # share of trees far off the plot's curve
 _WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
 
 
 def estimate_heights(
-    stems: list[Stem], known_m: Mapping[int, float] | None = None, prior: FormPrior | None = None
+    stems: list[Stem], known_m: Mapping[int, float] | None = None, canopy_m: Mapping[int, float] | None = None
 ) -> list[Stem]:
-    """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`.
+    """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`,
+    and `canopy_m` the height of the canopy over a tree whose own tip is lost in it.
 
     A stem without ground gets no height, and one without any diameter at most a lower bound.
     """
-    known_m, prior = known_m or {}, prior or FormPrior()
+    known_m, canopy_m, prior = known_m or {}, canopy_m or {}, FormPrior()
     tips = {i: (stem.top_m, stem.tip_se_m) for i, stem in enumerate(stems) if stem.top_m and stem.tip_se_m}
     tips |= {i: (height_m, FIELD_SE * height_m) for i, height_m in known_m.items()}
     diameters_cm = [_diameter_cm(stem) for stem in stems]
     pooled = [
-        i for i, stem in enumerate(stems) if diameters_cm[i] and (stem.ground_z_m is not None or i in tips)
+        i
+        for i, stem in enumerate(stems)
+        if diameters_cm[i]
+        and flags.BROKEN_TOP not in stem.flags
+        and (stem.ground_z_m is not None or i in tips)
     ]
     chances = {}
     if pooled:
         forms = form_weights(prior.median * np.exp(prior.stand_spread * _FORM_STEPS), prior.tree_spread)
-        evidence = np.array([_evidence(stems[i], tips.get(i), forms) for i in pooled])
+        evidence = np.array(
+            [_evidence(stems[i], tips.get(i), canopy_m.get(i, np.inf), forms) for i in pooled]
+        )
         usual_m = usual_height_m(np.array([diameters_cm[i] for i in pooled]))
         chances = dict(zip(pooled, _pool(evidence, np.log(usual_m)), strict=True))
     return [replace(stem, height=_height(stem, tips.get(i), chances.get(i))) for i, stem in enumerate(stems)]
@@ -63,7 +71,7 @@ def _seen_m(stem: Stem) -> float:
     return max([stem.top_m or 0.0, *(float(section.centre_m[2]) - stem.ground_z_m for section in stem.curve)])
 
 
-def _evidence(stem: Stem, tip: tuple[float, float] | None, forms: np.ndarray) -> np.ndarray:
+def _evidence(stem: Stem, tip: tuple[float, float] | None, canopy_m: float, forms: np.ndarray) -> np.ndarray:
     """The likelihood of each height (columns), for each typical r of the plot (rows)."""
     likelihood = np.ones((len(forms), len(HEIGHTS_M)))
     if stem.curve and stem.ground_z_m is not None:
@@ -74,7 +82,9 @@ def _evidence(stem: Stem, tip: tuple[float, float] | None, forms: np.ndarray) ->
         spread = max(tip[1] / tip[0], 0.02)
         return likelihood * (np.exp(-0.5 * ((_LOG_HEIGHTS - np.log(tip[0])) / spread) ** 2) + 1e-9)
     seen_m = max(_seen_m(stem), 1.0)
-    return likelihood * (ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02) + 1e-9)
+    over_seen = ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02)
+    under_canopy = ndtr((np.log(1.03 * max(canopy_m, seen_m)) - _LOG_HEIGHTS) / 0.03)
+    return likelihood * (over_seen * under_canopy + 1e-9)
 
 
 def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
@@ -91,7 +101,10 @@ def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
         return np.clip(steps, 0, len(HEIGHTS_M) - 1).ravel()
 
     fits = [one @ scatter for one in evidence]  # each (scatters, forms, height on the curve)
-    curves = -0.5 * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + (_TURNS / _TURN_SPREAD) ** 2).ravel()
+    curves = (
+        -0.5
+        * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + ((_TURNS - _USUAL_TURN) / _TURN_SPREAD) ** 2).ravel()
+    )
     log_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] - 0.5 * _FORM_STEPS[:, None] ** 2 + curves
     for tree, fit in enumerate(fits):
         log_plots += np.log(fit)[:, :, on_curve(tree)]

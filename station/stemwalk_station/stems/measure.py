@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.axes import LEAST_DIAMETER_M, Axis
+from stemwalk_station.stems.axis import LEAST_DIAMETER_M, Axis
 from stemwalk_station.stems.cylinders import PointIndex, frames_along, margin_for
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.sections import fit_girth, unseen_girth_se
@@ -89,7 +89,11 @@ def _measure(
     curve = _stem_curve(axis, np.interp(axis.z_m, levels_m, lengths_m))
     breast = at_breast = cut(breast_height_m)
     if breast is None:
-        steps_m = _STEPS_M if terrain else (*_STEPS_M, curve[len(curve) // 2].along_m - breast_height_m)
+        steps_m = (
+            _STEPS_M
+            if terrain
+            else (*_STEPS_M, np.interp(np.median(axis.z_m), levels_m, lengths_m) - breast_height_m)
+        )
         breast = next(filter(None, (cut(breast_height_m + step_m) for step_m in steps_m)), None)
         marks.append(flags.HIDDEN)
     elif (above := _above_swelling(breast, curve, cut)) is not None:
@@ -123,9 +127,7 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     frame = frames_along(direction[None])[0]
     off_m = np.abs(np.hypot(local[:, 0], local[:, 1]) - radius_m)
     for other in neighbours:
-        points_m = centre_m + local @ frame
-        apart_m = np.linalg.norm(points_m - other.centre_at(points_m[:, 2]), axis=1)
-        own = apart_m - other.radius_at(z_m) > np.minimum(off_m, 3 * noise_m)
+        own = other.outside_m(centre_m + local @ frame) > np.minimum(off_m, 3 * noise_m)
         local, off_m = local[own], off_m[own]
     depths_m = np.sort(np.abs(local[off_m < 3 * noise_m + 0.1 * radius_m, 2]))
     if len(depths_m) == 0 or depths_m[0] > 0.2:
@@ -154,21 +156,23 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
 
 
 def _stem_curve(axis: Axis, along_m: np.ndarray) -> list[Section]:
+    """The pieces whose bark is plain. The others served to follow the stem through its branches."""
     pieces = axis.pieces
+    plain = (pieces.contrast > 5) & (pieces.hollow > 0.75) & (pieces.radius_se_m < 0.08 * pieces.radius_m)
     shape_se_m = pieces.radius_m * unseen_girth_se(pieces.arc_deg)
     se_cm = 200 * np.sqrt(pieces.radius_se_m**2 + shape_se_m**2 + (0.25 * pieces.noise_m) ** 2)
     return [
         Section(
             along_m=float(along_m[i]),
             centre_m=pieces.centre_m[i],
-            diameter_cm=float(200 * pieces.radius_m[i]),
+            diameter_cm=float(200 * pieces.own_radius_m[i]),
             se_cm=float(se_cm[i]),
             shape="circle",
             arc_deg=float(pieces.arc_deg[i]),
             residual_cm=float(100 * pieces.noise_m[i]),
             count=round(pieces.count[i]),
         )
-        for i in range(len(pieces))
+        for i in np.flatnonzero(plain)
     ]
 
 

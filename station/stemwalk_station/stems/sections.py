@@ -1,6 +1,6 @@
 """The diameter that a tape would read, from the points of one cut through a stem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import ConvexHull
@@ -44,18 +44,19 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
     """
     if len(points_m) <= 2 * _TERMS["circle"]:
         return None
+    # Tell bark from clutter with an ellipse: a circle would settle on one side of an oval stem.
     start = _Fit(np.r_[centre_m, radius_m], np.hypot(noise_m, 0.05 * radius_m), np.ones(len(points_m)))
-    fit, shape = _refine(points_m, start, _TERMS["circle"], noise_m), "circle"
-    if fit.weights.sum() < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
+    fit, shape = _refine(points_m, start, _TERMS["ellipse"], noise_m), "ellipse"
+    held, arc_deg = fit.weights.sum(), _arc_deg(points_m, fit)
+    if held < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
         return None
-    for name, least_deg in [("ellipse", _ELLIPSE_DEG), ("outline", _OUTLINE_DEG)]:
-        if _arc_deg(points_m, fit) >= least_deg and fit.weights.sum() > 3 * _TERMS[name]:
-            wider = _refine(points_m, _Fit(fit.terms, 1.5 * fit.noise_m, fit.weights), _TERMS[name], noise_m)
-            both = np.sqrt(fit.weights * wider.weights)
-            before, after = (both @ _model(points_m, one.terms)[0] ** 2 for one in (fit, wider))
-            gain = both.sum() * np.log(before / max(after, 1e-12))
-            if gain > 3 * (len(wider.terms) - len(fit.terms)):
-                fit, shape = wider, name
+    circle = _refine(points_m, fit, _TERMS["circle"], noise_m, reweigh=False)
+    if arc_deg < _ELLIPSE_DEG or held < 3 * _TERMS["ellipse"] or not _is_better(points_m, fit, circle):
+        fit, shape = circle, "circle"
+    if arc_deg >= _OUTLINE_DEG and held > 3 * _TERMS["outline"]:
+        lumpy = _refine(points_m, replace(fit, noise_m=1.5 * fit.noise_m), _TERMS["outline"], noise_m)
+        if _is_better(points_m, lumpy, fit):
+            fit, shape = lumpy, "outline"
 
     radii_m = _radii(fit.terms, _TURN)[0]
     outline_m = radii_m[:, None] * np.column_stack([np.cos(_TURN), np.sin(_TURN)])
@@ -110,14 +111,27 @@ def _worth(angles: np.ndarray, weights: np.ndarray, noise_m: float) -> np.ndarra
     return weights / (1 + np.bincount(sectors, weights, 24)[sectors] / 10) / noise_m**2
 
 
-def _refine(points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float) -> _Fit:
-    terms, noise_m, share = np.r_[start.terms, np.zeros(count - len(start.terms))], start.noise_m, 0.7
+def _refine(
+    points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float, reweigh: bool = True
+) -> _Fit:
+    """Least squares on `count` terms, with each point weighed by its chance of being bark."""
+    terms, noise_m, weights, share = (
+        np.r_[start.terms, np.zeros(count)][:count],
+        start.noise_m,
+        start.weights,
+        0.7,
+    )
     stiffness = _stiffness(terms[2], count)
     window_m = max(np.ptp(_model(points_m, terms)[0]), 10 * noise_m)
-    for _ in range(10):
+    for _ in range(9 if reweigh else 3):
         off_m, slopes, angles = _model(points_m, terms)
-        bark = share / (2.507 * noise_m) * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
-        weights = bark / (bark + (1 - share) / window_m)
+        if reweigh:
+            bark = (
+                share
+                / (np.sqrt(2 * np.pi) * noise_m)
+                * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
+            )
+            weights = bark / (bark + (1 - share) / window_m)
         weighted = slopes.T * _worth(angles, weights, noise_m)
         pull = weighted @ off_m - stiffness * np.r_[np.zeros(3), terms[3:]]
         step = np.linalg.solve(weighted @ slopes + np.diag(stiffness), pull)
@@ -126,6 +140,13 @@ def _refine(points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float)
         noise_m = max(np.sqrt(spread / (max(weights.sum() - count, 0) + 4)), LEAST_NOISE_M / 2)
         share = np.clip(weights.mean(), 0.1, 0.97)
     return _Fit(terms, float(noise_m), weights)
+
+
+def _is_better(points_m: np.ndarray, richer: _Fit, plainer: _Fit) -> bool:
+    """Whether the extra terms take away clearly more of the misfit than they would by chance."""
+    both = np.sqrt(richer.weights * plainer.weights)
+    before, after = (both @ _model(points_m, fit.terms)[0] ** 2 + 1e-12 for fit in (plainer, richer))
+    return bool(both.sum() * np.log(before / after) > 3 * (len(richer.terms) - len(plainer.terms)))
 
 
 def _standard_error(points_m: np.ndarray, fit: _Fit) -> float:
