@@ -10,7 +10,7 @@ from stemwalk_station.formats.crs import LOCAL_UNITS, choose_projection, parse_c
 from stemwalk_station.formats.tables import ANGLE_DEG, LENGTH_M, Field, Table
 
 _DEGREES = {unit: 1.0 for unit, degrees in ANGLE_DEG.items() if degrees == 1}
-_AXIS = "{0}coord {0}coordinate {0}pos {0}position {0}utm utm{0} coord{0} pos{0} point{0} local{0} {0}local tree{0} g{0}"
+_AXIS = "{0}coord {0}coordinate {0}pos {0}position {0}utm utm{0} coord{0} pos{0} point{0} local{0} tree{0}"
 POSITION_FIELDS = (
     Field("x", f"easting east {_AXIS.format('x')} utmeasting utme rechtswert ost e", LENGTH_M),
     Field("y", f"northing north {_AXIS.format('y')} utmnorthing utmn hochwert nord n", LENGTH_M),

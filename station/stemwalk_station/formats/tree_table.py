@@ -29,7 +29,8 @@ PLOT_FIELD = Field(
 FIELDS = (
     Field(
         "dbh",
-        "dbhob d13 d130 dbh13 dbh130 diameteratbreastheight diameterbreastheight breastheightdiameter treedbh "
+        "dbhob d13 d130 dbh13 dbh130 diameteratbreastheight diameterbreastheight breastheightdiameter "
+        "treedbh "
         "bhd dap dhp dn diameter stemdiameter treediameter diam dia durchmesser diametre diametro lpm d",
         LENGTH_CM,
     ),
@@ -37,7 +38,8 @@ FIELDS = (
     *POSITION_FIELDS,
     Field(
         "tree_id",
-        "tree treeno treenr treenum treenumber stemid stem stemno id no nr number num baum baumnr arbre arbol puu",
+        "tree treeno treenr treenum treenumber stemid stem stemno id no nr number num baum baumnr arbre "
+        "arbol puu",
     ),
     Field("tag", "tagno tagid tagnumber treetag stemtag label"),
     PLOT_FIELD,

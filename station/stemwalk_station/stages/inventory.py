@@ -47,6 +47,8 @@ class StandResults:
             },
             "not_available": inventory.reasons,
             "boundary": boundary.text if boundary else None,
+            "centre_m": inventory.site.centre_m,
+            "grid_scale": inventory.site.grid_scale,
             "provisional": bool(inventory.provisional),
             "provisional_reasons": inventory.provisional,
         }

@@ -16,7 +16,8 @@ MOST_UNSEEN_SHARE = 0.01
 MOST_AREA_ERROR = 0.05
 
 _FLAGS = {
-    "zero_dbh": "A DBH of 0 counts as a stem without basal area (leave the cell empty if it was not measured)",
+    "zero_dbh": "A DBH of 0 counts as a stem without basal area (leave the cell empty if it was not "
+    "measured)",
     "repeated_position": "Stems that share a position all count",
     "on_boundary": "A stem exactly on the boundary counts as in",
     "near_boundary": "Nearer to the boundary than their position error, so in or out by chance",
@@ -85,7 +86,7 @@ def warnings_of(
 
 
 def provisional_because(trees: TreeList, site: Site, protocol: Protocol) -> list[str]:
-    reasons = []
+    reasons = list(site.doubts)
     if (site.unseen_share or 0) > MOST_UNSEEN_SHARE:
         reasons.append(f"{site.unseen_share:.0%} of the plot was not seen, and may hold trees.")
     if site.boundary is None:
@@ -104,7 +105,7 @@ def provisional_because(trees: TreeList, site: Site, protocol: Protocol) -> list
         reasons.append(
             f"The protocol counts stems up to {reach_m:.1f} m from the centre, beyond the boundary."
         )
-    return reasons
+    return list(dict.fromkeys(reasons))
 
 
 def reasons_of(

@@ -122,6 +122,7 @@ class Site:
     unseen_share: float | None = None  # of the plot's ground, from 0 to 1
     declared_area_m2: float | None = None  # the size that the crew meant the plot to have
     position_error_m: float = 0.0  # a stem nearer to the line than this is flagged
+    doubts: tuple[str, ...] = ()  # other reasons for which its figures are provisional
     fully_mapped: bool = True  # False for a tally, which lists only what its rings or angle count took
 
     @property

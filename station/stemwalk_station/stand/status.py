@@ -9,7 +9,8 @@ import numpy as np
 LIVE, DEAD, GONE, UNKNOWN = "live", "dead", "gone", "unknown"
 
 _WORDS = {
-    GONE: "stump cut felled harvested removed fallen down downed log windthrown uprooted missing gone dropped",
+    GONE: "stump cut felled harvested removed fallen down downed log windthrown uprooted missing gone "
+    "dropped",
     DEAD: "dead d snag tot totholz abgestorben mort morte morto morta muerto muerta kuollut dod martwe",
     LIVE: "live l alive living healthy ok new ingrowth lebend vivant vivo viva elava levande levende",
 }

@@ -1,0 +1,37 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+
+def stand(
+    trees: Annotated[Path, Argument(metavar="TREES", help="A tree table, CSV or xlsx, or a plot's results.")],
+    out: options.Out,
+    boundary: options.Boundary = None,
+    plot: Annotated[str | None, Option(metavar="ID", help="The plot to take from a table of many.")] = None,
+    protocol: options.Protocol = None,
+    edge: options.Edge = None,
+    min_dbh: options.MinDbh = None,
+    units: options.Units = None,
+    column: options.Columns = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+) -> None:
+    """Work out the stand figures and report of any tree table."""
+    from stemwalk_station.stages.stand import describe_stand
+
+    describe_stand(
+        trees,
+        out,
+        boundary=boundary,
+        plot=plot,
+        protocol=protocol,
+        edge=edge,
+        min_dbh_cm=min_dbh,
+        units=units,
+        columns=column or (),
+        crs=crs,
+        out_crs=out_crs,
+    )
