@@ -11,7 +11,7 @@ from skimage import measure, segmentation
 from stemwalk_station.geometry.grid import Grid
 
 WIDEST_RADIUS_M = 13.0
-_LOWEST_SHARE = 0.5  # of the top's height
+_LOWEST_SHARE = 0.6  # of the top's height
 _RADIUS_M = 2.0, 0.6  # the most that a crown reaches from its top: metres, and a share of its height
 
 

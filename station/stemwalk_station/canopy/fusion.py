@@ -17,13 +17,14 @@ LEAST_SCORE = 0.25
 _SURE_SCORE = 0.4  # what a box needs if the heights show no top in it
 _MOST_OVERLAP = 0.5  # of the smaller of two boxes
 _ROUNDNESS = 2.5  # the exponent of the outline in a box: 2 is an ellipse
-_MISSED_COVER, _MISSED_AREA_M2 = 0.15, 4.0
+_BOUGH_SHARE = 0.6
+_MISSED_COVER, _MISSED_AREA_M2 = 0.3, 4.0
 
 
 def fuse(boxes: Boxes, by_height: Crowns, height_m: np.ndarray, least_m: float) -> tuple[Crowns, np.ndarray]:
     """Crowns on the image's pixels, and for each whether the heights show a top of its own.
 
-    A box over low ground is dropped. A crown of `by_height` that no box touches is kept, so a tree in
+    A box over low ground is dropped. A crown of `by_height` that the boxes hardly touch is kept, so a tree in
     shadow, or of a kind that the network has never seen, is not lost.
     """
     boxes = _distinct(boxes)
@@ -38,15 +39,24 @@ def fuse(boxes: Boxes, by_height: Crowns, height_m: np.ndarray, least_m: float) 
     has_peak = peaks[:, 0] >= 0
     tops = np.where(has_peak[:, None], peaks, middles)
     tall = (tops[:, 0] >= 0) & (level_m[tuple(tops.T)] >= least_m)
-    kept = tall & (has_peak | (boxes.score >= _SURE_SCORE))
+    # An unsure box on a small part of a broad crown has found a bough.
+    cells = cell_counts(by_height)
+    whole = np.append(0, cells)[by_height.labels[tuple(tops.T)]]
+    is_bough = cell_counts(Crowns(labels, tops)) < _BOUGH_SHARE * whole
+    kept = tall & ((has_peak & ~is_bough) | (boxes.score >= _SURE_SCORE))
     seen = only(Crowns(labels, tops), kept)
 
-    cells, covered = cell_counts(by_height), seen.labels > 0
+    covered = seen.labels > 0
     missed = (cell_counts(by_height, covered) < _MISSED_COVER * cells) & ~covered[tuple(by_height.tops.T)]
     unseen = only(by_height, missed & (cells * PIXEL_M**2 >= _MISSED_AREA_M2))
     labels = np.where(covered | (unseen.labels == 0), seen.labels, unseen.labels + len(seen.tops))
     crowns = joined_to_tops(labels, np.vstack([seen.tops, unseen.tops]))
     return crowns, np.append(has_peak[kept], np.ones(len(unseen.tops), bool))
+
+
+def crown_pattern(boxes: Boxes, shape: tuple[int, ...]) -> np.ndarray:
+    """Where the image shows crowns: 1 in their middles, 0 between them."""
+    return np.sqrt(_paint(_distinct(boxes), shape)[1])
 
 
 def _distinct(boxes: Boxes) -> Boxes:

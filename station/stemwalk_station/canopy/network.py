@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, special
 
+from stemwalk_station.geometry.grid import Bounds, Grid
+
 PIXEL_M = 0.2
 STEP = 2  # pixels in a cell of the output
-BLOCK = 8  # an image's sides are multiples of this, and a shift by it changes nothing
+_BLOCK = 8  # an image's sides are multiples of this, and a shift by it changes nothing
 # Name: channels in and out, kernel, stride, dilation.
 LAYERS = {
     "fine_in": (6, 24, 4, 2, 1),
@@ -37,6 +39,12 @@ Weights = Mapping[str, np.ndarray]
 class Boxes:
     edges_px: np.ndarray  # (n, 4) left, top, right, bottom
     score: np.ndarray  # 0 to 1
+
+
+def pixel_grid(bounds: Bounds) -> Grid:
+    """The pixels that the network sees over `bounds`: tied to the coordinates, so alike in every tile."""
+    blocks = Grid.covering(bounds, _BLOCK * PIXEL_M)
+    return Grid(blocks.west_m, blocks.north_m, PIXEL_M, (_BLOCK * blocks.shape[0], _BLOCK * blocks.shape[1]))
 
 
 def network_input(rgb: np.ndarray, height_m: np.ndarray | None) -> np.ndarray:
@@ -92,7 +100,7 @@ def _layer(name: str, values: np.ndarray, weights: Weights) -> np.ndarray:
     span = dilation * (size - 1) + 1
     patches = np.lib.stride_tricks.sliding_window_view(padded, (span, span), axis=(0, 1))
     patches = patches[::stride, ::stride, :, ::dilation, ::dilation].transpose(0, 1, 3, 4, 2)
-    kernel = weights[name].astype(np.float32).reshape(-1, channels)
+    kernel = weights[name].reshape(-1, channels)
     result = np.empty((rows, columns, channels), np.float32)
     band = max(1, 2048 // columns)  # rows whose patches fit the processor's cache
     for row in range(0, rows, band):

@@ -8,15 +8,18 @@ from scipy import ndimage
 CELL_M = 0.5
 FARTHEST_M = 6.0
 _LEAST_M = 1.5  # leaning crowns and their shadows account for a smaller shift
-_LEAST_FIT, _LEAST_GAIN = 0.15, 1.4
+_LEAST_GAIN = 2.0
+# Colours follow shadows as well as crowns, and may fit fairly well in the wrong place.
+_LEAST_FIT_OF_CROWNS, _LEAST_FIT_OF_COLOURS = 0.03, 0.35
 _DETAIL_M = 8.0
 
 
-def image_shift_m(samples: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
+def image_shift_m(samples: Sequence[tuple[np.ndarray, np.ndarray]], are_crowns: bool) -> tuple[float, float]:
     """East and north by which to move the image; zero unless it then fits the heights far better.
 
     Each sample is bands (bands, rows, columns) and heights on one grid of `CELL_M`. The fit is the share of
-    the canopy's pattern that the bands' ratios explain, so any bands will do, and shade counts for little.
+    the canopy's pattern that the bands' ratios explain, so any bands will do. With `are_crowns`, the one band
+    shows where the network sees crowns in the image alone, which is much the surer sign.
     """
     reach = round(FARTHEST_M / CELL_M)
     steps = np.arange(-reach, reach + 1)
@@ -40,7 +43,8 @@ def image_shift_m(samples: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[flo
     fit = explained[..., 0, 0] / moments[..., -1, -1]
     i, j = np.unravel_index(fit.argmax(), fit.shape)
     east_m, north_m = float(-steps[j] * CELL_M), float(steps[i] * CELL_M)
-    clear = fit[i, j] > max(_LEAST_FIT, _LEAST_GAIN * fit[reach, reach])
+    least_fit = _LEAST_FIT_OF_CROWNS if are_crowns else _LEAST_FIT_OF_COLOURS
+    clear = fit[i, j] > max(least_fit, _LEAST_GAIN * fit[reach, reach])
     return (east_m, north_m) if clear and _LEAST_M <= np.hypot(east_m, north_m) < FARTHEST_M else (0.0, 0.0)
 
 

@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from stemwalk_station.geometry.grid import Grid
 
-_PIT_M = 1.0  # a cell this far under its closed surroundings is a pulse that went into the crown
+_PIT_M = 1.5  # a cell this far under its closed surroundings is a pulse that went into the crown
 _SPIKE_M, _SPIKE_PER_CELL = 8.0, 6.0
 _FINE_SPACING_M = 1.0  # in sparser data a lone tree may be a single point
 

@@ -16,6 +16,9 @@ METHODS = ("watershed", "network", "he2019", "wang2021")
 
 _SMALLEST_CROWN_M2 = 0.5
 _CONTOUR_M, _TALLER_NEIGHBOUR_M = 0.5, 1.5
+_CONTOUR_SHARE = 0.06  # of its height, for a small tree
+_FLAT_M, _FLAT_SHARE, _ROOF_M2 = 0.03, 0.4, 8.0
+_MOST_SLENDER, _ALONE_SHARE = 12.0, 0.35
 _WINDOW_M = 0.8, 0.025  # a top is highest within these metres plus this share of its height
 _HE_WINDOW_M, _WANG_WINDOW_M = (0.5, 0.0), (0.6, 0.04)
 
@@ -66,15 +69,16 @@ def find_trees(
         found = tops.window_maxima(smooth_m, grid.cell_m, _WANG_WINDOW_M, least_m)
     else:
         found = tops.window_maxima(smooth_m, grid.cell_m, _WINDOW_M, least_m / 2)
-        found = tops.within_own_contour(smooth_m, grid.cell_m, found, _CONTOUR_M, _TALLER_NEIGHBOUR_M)
+        drop_m = np.minimum(_CONTOUR_M, _CONTOUR_SHARE * smooth_m[tuple(found.T)])
+        found = tops.within_own_contour(smooth_m, grid.cell_m, found, drop_m, _TALLER_NEIGHBOUR_M)
     crowns = crown_cells.trimmed(
         crown_cells.flood_from(found, smooth_m, least_m / 2), found, smooth_m, grid.cell_m
     )
     # Smoothing lowers a tip, so the height is read from the model itself.
     tip_m = ndimage.maximum_filter(np.nan_to_num(height_m), 3)
     rim = crown_cells.rim_of(np.isfinite(height_m))
-    whole = ~rim[tuple(found.T)] & (crown_cells.cell_counts(crowns) * grid.cell_m**2 >= _SMALLEST_CROWN_M2)
-    crowns = crown_cells.only(crowns, whole & (tip_m[tuple(found.T)] >= least_m))
+    tall = ~rim[tuple(found.T)] & (tip_m[tuple(found.T)] >= least_m)
+    crowns = crown_cells.only(crowns, tall & _like_trees(crowns, smooth_m, tip_m, grid.cell_m))
     has_peak = np.ones(len(crowns.tops), bool)
 
     if imagery is not None:
@@ -107,6 +111,18 @@ def resampled(height_m: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
     }
     level_m = ndimage.affine_transform(np.nan_to_num(height_m), order=1, mode="nearest", **place)
     return np.where(_on(np.isfinite(height_m), _cells_under(onto, grid), False), level_m, np.float32(np.nan))
+
+
+def _like_trees(crowns: Crowns, smooth_m: np.ndarray, tip_m: np.ndarray, cell_m: float) -> np.ndarray:
+    """False for a speck, for a flat roof or deck, and for a lone needle: a mast, or a clump of noise."""
+    cells, at_top = crown_cells.cell_counts(crowns), tuple(crowns.tops.T)
+    area_m2 = cells * cell_m**2
+    size = 2 * max(1, round(0.6 / cell_m)) + 1
+    flat = ndimage.uniform_filter(np.abs(smooth_m - ndimage.uniform_filter(smooth_m, size)), size) < _FLAT_M
+    is_roof = (area_m2 > _ROOF_M2) & (crown_cells.cell_counts(crowns, flat) > _FLAT_SHARE * cells)
+    about_m = ndimage.uniform_filter(smooth_m, 2 * max(1, round(2 / cell_m)) + 1)[at_top]
+    is_needle = (tip_m[at_top] > _MOST_SLENDER * np.sqrt(4 * area_m2 / np.pi)) & (about_m < _ALONE_SHARE * tip_m[at_top])
+    return (area_m2 >= _SMALLEST_CROWN_M2) & ~is_roof & ~is_needle
 
 
 def _listed(crowns: Crowns, grid: Grid, tip_m: np.ndarray, rim: np.ndarray, has_peak: np.ndarray) -> Trees:

@@ -134,7 +134,8 @@ def measure_canopy(
             about = {"simulated": given.simulated, "date": given.date, "crs": extent.crs}
             about |= {"vertical_datum": datum if work.ground != "none" else None}
             summary = _write(results, run, work, zip(tiles, done.results(tiles), strict=True), about, source)
-        summary |= {"tiles": len(tiles), "inputs": hashes, "settings": asdict(settings)}
+        summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
+        summary |= {"inputs": hashes, "settings": asdict(settings)}
         results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
 
 

@@ -13,7 +13,7 @@ from stemwalk_station.canopy.elevations import height_signs, looks_like_elevatio
 from stemwalk_station.formats import rasters
 from stemwalk_station.formats.clouds import GROUND, Cloud, is_cloud, open_cloud
 from stemwalk_station.formats.crs import LOCAL_UNITS, choose_projection
-from stemwalk_station.formats.point_store import PATCH_M, PointStore
+from stemwalk_station.formats.point_store import PointStore
 from stemwalk_station.formats.rasters import RasterFile, open_raster
 from stemwalk_station.formats.results import SUMMARY, read_summary
 from stemwalk_station.geometry.grid import Grid
@@ -132,7 +132,7 @@ def store_clouds(
     kept = np.flatnonzero(squares.points >= min(_LEAST_POINTS, squares.points.max()))
     density = float(squares.points[kept].sum() / squares.area_m2[kept].sum())
     if density < _LEAST_DENSITY:
-        cause = f"is too sparse to show trees: under {_LEAST_DENSITY * PATCH_M**2:.0f} points in a {PATCH_M:.0f} m square"
+        cause = f"is too sparse to show trees, with under {_LEAST_DENSITY} points a square metre"
         raise InputError(source, cause, cure)
     filled_m = squares.bounds_m[kept[np.argsort(-squares.area_m2[kept], kind="stable")]]
     cell_m = next(cell_m for least, cell_m in _CELL_M_FROM_DENSITY if density >= least)

@@ -1,6 +1,7 @@
 """Settle, once for all tiles, how `drone canopy` gets its ground and uses its image."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from importlib import resources
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import shapely
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.canopy import objects, registration, trees
+from stemwalk_station.canopy import fusion, network, objects, registration, trees
 from stemwalk_station.canopy.trees import resampled
 from stemwalk_station.formats.aerial_images import AerialImage, open_aerial_image, overlaps
 from stemwalk_station.formats.crs import LOCAL_UNITS
@@ -22,6 +23,7 @@ from stemwalk_station.terrain import aerial
 from stemwalk_station.terrain.surfaces import lowest_in_cells, sample
 
 _COARSEST_NETWORK_PIXEL_M = 0.3
+_LEAST_SCORE = 0.2  # of the boxes that the image is registered by
 _DATUM_WARNING_M, _DATUM_REFUSAL_M = 1.0, (-3.0, 15.0)  # of the lowest points over a supplied terrain
 
 
@@ -129,7 +131,7 @@ def plan_image(work: CanopyWork, path: Path | None, settings: CanopySettings, wa
     if image.rgb_bands is None:
         unfit = "has no bands named red, green and blue"
     elif image.pixel_m > _COARSEST_NETWORK_PIXEL_M:
-        unfit = f"has pixels of {image.pixel_m:.2g} m, and the network needs {_COARSEST_NETWORK_PIXEL_M} m or finer"
+        unfit = f"has pixels of {image.pixel_m:.2g} m, coarser than {_COARSEST_NETWORK_PIXEL_M} m"
     if unfit and method == "network":
         raise InputError(path, unfit, "Use --crown-method wang2021 or watershed.")
     if method == "auto":
@@ -141,11 +143,18 @@ def plan_image(work: CanopyWork, path: Path | None, settings: CanopySettings, wa
 
 def measure_shift_m(work: CanopyWork, image: AerialImage, warn: Warn) -> tuple[float, float]:
     """Register the image with the canopy."""
-    pairs = []
+    pairs, by_network = [], image.rgb_bands is not None and image.pixel_m <= _COARSEST_NETWORK_PIXEL_M
     for window in work.extent.samples():
         grid = Grid.covering(window.bounds, registration.CELL_M)
-        pairs.append((image.bands(grid), resampled(work.surfaces(window).canopy_m, window, grid)))
-    east_m, north_m = registration.image_shift_m(pairs)
+        if by_network:
+            pixels = network.pixel_grid(window.bounds)
+            rgb = image.rgb(pixels)
+            boxes = network.find_boxes(network.network_input(rgb, None), _weights(), _LEAST_SCORE)
+            bands = resampled(fusion.crown_pattern(boxes, pixels.shape) + 0 * rgb[0], pixels, grid)[None]
+        else:
+            bands = image.bands(grid)
+        pairs.append((bands, resampled(work.surfaces(window).canopy_m, window, grid)))
+    east_m, north_m = registration.image_shift_m(pairs, by_network)
     if east_m or north_m:
         warn(
             f"{image.file.path} was moved {east_m:+.1f} m east and {north_m:+.1f} m north to fit the canopy."
@@ -156,9 +165,7 @@ def measure_shift_m(work: CanopyWork, image: AerialImage, warn: Warn) -> tuple[f
 def with_model(work: CanopyWork) -> CanopyWork:
     """The work with the network's weights, or with Wang's classifier fitted to samples of the input."""
     if work.crown_method == "network":
-        stored = resources.files("stemwalk_station.canopy").joinpath("crown_network.npz")
-        with stored.open("rb") as file, np.load(file) as weights:
-            return replace(work, model=dict(weights))
+        return replace(work, model=_weights())
     if work.crown_method != "wang2021":
         return work
     features = []
@@ -167,6 +174,13 @@ def with_model(work: CanopyWork) -> CanopyWork:
             height_m = resampled(work.surfaces(window).canopy_m, window, imagery.grid)
             features.append(objects.cut_objects(imagery.bands, height_m).features)
     return replace(work, model=objects.fit_crown_classifier(np.vstack(features), work.least_m))
+
+
+@cache
+def _weights() -> network.Weights:
+    stored = resources.files("stemwalk_station.canopy").joinpath("crown_network.npz")
+    with stored.open("rb") as file, np.load(file) as weights:
+        return {name: weights[name].astype(np.float32) for name in weights}
 
 
 def _open_terrain(path: Path, extent: Extent, settings: CanopySettings) -> RasterFile:
@@ -181,7 +195,7 @@ def _open_terrain(path: Path, extent: Extent, settings: CanopySettings) -> Raste
 
 
 def _lowest_over(terrain: RasterFile, source: PointStore | Mosaic, extent: Extent) -> float | None:
-    """How far the lowest twentieth of the input lies above the terrain."""
+    """How far the lowest hundredth of the input lies above the terrain."""
     gaps_m = []
     for window in extent.samples():
         terrain_m = terrain.heights_m(window, extent.crs)
@@ -193,7 +207,7 @@ def _lowest_over(terrain: RasterFile, source: PointStore | Mosaic, extent: Exten
             gaps_m.append(above_m[lowest_in_cells(xyz_m, np.nan_to_num(above_m, nan=np.inf), 1.0)])
     known_m = np.concatenate(gaps_m)
     known_m = known_m[np.isfinite(known_m)]
-    return float(np.percentile(known_m, 5)) if len(known_m) else None
+    return float(np.percentile(known_m, 1)) if len(known_m) else None
 
 
 def _false_ground(path: Path, extent: Extent, warn: Warn) -> shapely.Geometry:

@@ -23,7 +23,7 @@ from stemwalk_station.terrain.noise import isolated
 from stemwalk_station.terrain.surfaces import cell_centres, sample
 
 BUFFER_M = 32.0  # two of the widest crowns' radii, and the reach of the search for tops
-_WATER = 9  # the class of LAS
+_WATER, _BUILT = 9, (6, 17)  # classes of LAS: the built are roofs and bridge decks
 _HOLE_RADIUS_M = 1.25
 
 
@@ -77,12 +77,10 @@ class CanopyWork:
         return TileResult(core, replace(trees, outline=stored), ground_m, guessed)
 
     def imagery(self, window: Grid) -> Imagery | None:
-        """The image on a grid that is tied to the coordinates, so that every tile cuts it alike."""
+        """The image under a window, if the method uses one."""
         if self.image is None or self.crown_method not in ("network", "wang2021"):
             return None
-        blocks = Grid.covering(window.bounds, network.BLOCK * network.PIXEL_M)
-        shape = (network.BLOCK * blocks.shape[0], network.BLOCK * blocks.shape[1])
-        grid = replace(blocks, cell_m=network.PIXEL_M, shape=shape)
+        grid = network.pixel_grid(window.bounds)
         bands = self.image.rgb(grid) if self.crown_method == "network" else self.image.bands(grid)
         return Imagery(bands, grid, self.model)
 
@@ -98,6 +96,8 @@ class CanopyWork:
             self._supplied_terrain(grid) if self.terrain else self._terrain(cloud, is_last, grid)
         )
         height_m = cloud.xyz_m[:, 2] - sample(terrain_m, grid, cloud.xyz_m)
+        if self.ground != "filter" and cloud.classes is not None:
+            height_m[np.isin(cloud.classes, _BUILT)] = 0
         possible = height_m <= TALLEST_TREE_M
         canopy_m = self._canopy(highest_in_cells(grid, cloud.xyz_m[possible], height_m[possible]), grid)
         return Surfaces(canopy_m, terrain_m, guessed)

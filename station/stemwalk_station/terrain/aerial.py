@@ -12,6 +12,7 @@ from stemwalk_station.terrain.noise import sunken
 from stemwalk_station.terrain.surfaces import (
     COARSEST_M,
     lowest_in_cells,
+    padded,
     rbf_surface,
     sample,
     smooth_surface,
@@ -25,6 +26,7 @@ GUESSED_BEYOND_M = 5.0  # from the nearest ground point
 _JOIN, _STAY = (0.05, 0.4), (0.06, 0.04)
 _ROUNDS = 3
 _POINTS_IN_PATCH = 7
+_BARE_ROUGHNESS_M, _CLIMB_M, _CUT_OFF_M = 0.12, 20.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def filter_ground(xyz_m: np.ndarray, colours: np.ndarray | None, grid: Grid, met
     lowest = lowest[~sunken(xyz_m[lowest])]
     low_m = xyz_m[lowest]
     if method == "planes":
-        return low_m[_lower_envelope(low_m, grid)]
+        return low_m[_with_hilltops(low_m, _lower_envelope(low_m, grid), grid)]
     ground = published.densify_triangles(low_m, grid)
     if method == "he2019":
         if colours is not None:
@@ -94,3 +96,26 @@ def _lower_envelope(xyz_m: np.ndarray, grid: Grid) -> np.ndarray:
             above_m = xyz_m[joined, 2] - sample(*smooth_surface(xyz_m[joined], grid, cell_m), xyz_m[joined])
             ground = joined[above_m <= max(_STAY[0] + _STAY[1] * cell_m, above_m.min())]
     return ground
+
+
+def _with_hilltops(xyz_m: np.ndarray, ground: np.ndarray, over: Grid) -> np.ndarray:
+    """Add the sharp ridges that the envelope cut off: they are smooth, and run into the ground unbroken.
+
+    A crown or a roof has a step or a rough rim about it.
+    """
+    grid = padded(over, 1.0)
+    lowest = lowest_in_cells(xyz_m, xyz_m[:, 2], 1.0)
+    low_m, cells = xyz_m[lowest], grid.cells_of(xyz_m[lowest])
+    rough_m = np.full(grid.shape, np.nan)
+    rough_m[cells] = np.abs(low_m[:, 2] - sample(*smooth_surface(low_m, grid, 1.0), low_m))
+    known, rough_m = np.isfinite(rough_m), np.nan_to_num(rough_m)
+    count, mean_m = ndimage.uniform_filter(1.0 * known, 5), ndimage.uniform_filter(rough_m, 5)
+    bare = (count > 0.3) & (mean_m < _BARE_ROUGHNESS_M * count)
+    reached = np.zeros(grid.shape, bool)
+    reached[grid.cells_of(xyz_m[ground])] = True
+    reached = bare & (ndimage.uniform_filter(1.0 * reached, 5) > 0.7 * count)
+    reached = ndimage.binary_dilation(reached, iterations=round(_CLIMB_M), mask=bare)
+    above_m = low_m[:, 2] - sample(*smooth_surface(xyz_m[ground], grid, 1.0), low_m)
+    cut_off = np.zeros(grid.shape, bool)
+    cut_off[cells] = reached[cells] & (above_m > _CUT_OFF_M)
+    return np.union1d(ground, lowest[(ndimage.maximum_filter(cut_off, 5) & reached)[cells]])

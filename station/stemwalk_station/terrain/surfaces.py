@@ -42,14 +42,14 @@ def smooth_surface(ground_m: np.ndarray, over: Grid, finest_m: float) -> tuple[n
 
     A wide gap keeps the coarse planes, so a slope carries on through it and beyond the last point.
     """
-    grid = _padded(over, COARSEST_M)
+    grid = padded(over, COARSEST_M)
     few_m = ground_m[lowest_in_cells(ground_m, ground_m[:, 2], COARSEST_M / 8)]
     z_m = few_m[KDTree(few_m[:, :2]).query(cell_centres(grid))[1], 2].reshape(grid.shape)
     z_m = ndimage.uniform_filter(z_m, 3, mode="nearest")
     for _ in range(3):
         z_m += _local_planes(few_m, few_m[:, 2] - sample(z_m, grid, few_m), grid, 1e-5)
     while grid.cell_m > finest_m:
-        coarser, grid = grid, _padded(over, grid.cell_m / 2)
+        coarser, grid = grid, padded(over, grid.cell_m / 2)
         z_m = sample(z_m, coarser, cell_centres(grid)).reshape(grid.shape)
         used_m = few_m if grid.cell_m >= COARSEST_M / 4 else ground_m
         z_m += _local_planes(used_m, used_m[:, 2] - sample(z_m, grid, used_m), grid, 0.02)
@@ -121,7 +121,8 @@ def rbf_surface(ground_m: np.ndarray, grid: Grid, kernel: str) -> np.ndarray:
     return z_m.reshape(grid.shape)
 
 
-def _padded(over: Grid, cell_m: float) -> Grid:
+def padded(over: Grid, cell_m: float) -> Grid:
+    """Cells of `cell_m`, tied to the coordinates, that reach one cell beyond `over`."""
     grid = Grid.covering(over.bounds, cell_m)
     return grid.window(-1, -1, grid.shape[0] + 2, grid.shape[1] + 2)
 
