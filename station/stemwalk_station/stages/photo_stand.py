@@ -1,0 +1,58 @@
+"""From placed ground photos, in metres with z up, to their cloud, ground, stems and heights."""
+
+import hashlib
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from stemwalk_station.geometry.cameras import Poses
+from stemwalk_station.photogrammetry.stereo import Points
+from stemwalk_station.stages.cloud_stand import stand_from_cloud
+from stemwalk_station.stages.measured import MeasureSettings, Stand
+from stemwalk_station.stages.photo_cloud import dense_cloud
+from stemwalk_station.stages.photo_edges import EdgeReader
+from stemwalk_station.stages.photo_stems import find_stems
+from stemwalk_station.stages.run import Run
+from stemwalk_station.stems.axes import LEAST_DIAMETER_M, level_ground
+from stemwalk_station.stems.crowns import label_points
+from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.measure import with_forks
+from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error
+from stemwalk_station.terrain.ground import find_ground, ground_points
+
+
+def stand_from_photos(
+    poses: Poses, paths: list[Path], settings: MeasureSettings, run: Run, scale_se: float
+) -> Stand:
+    """`scale_se` is relative, and goes into every diameter's standard error."""
+    cloud = run.cached(
+        "cloud", hashlib.sha256(poses.centre_m.tobytes()).hexdigest(), lambda: dense_cloud(poses, paths, run)
+    )
+    stand = run.cached(
+        "stems", settings.breast_height_m, lambda: _measure(cloud, EdgeReader(poses, paths, run), settings)
+    )
+    return replace(stand, stems=[with_scale_error(stem, scale_se) for stem in stand.stems])
+
+
+def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> Stand:
+    xyz_m, breast_height_m = cloud.xyz_m, settings.breast_height_m
+    camera_z_m = float(np.median(reader.poses.centre_m[:, 2]))
+    terrain = find_ground(xyz_m)
+    footing = terrain or level_ground(camera_z_m - breast_height_m)
+    found = find_stems(xyz_m, footing, reader, breast_height_m)
+    if not found and terrain is None:
+        return stand_from_cloud(xyz_m, cloud.colours, settings, reader.run, camera_z_m)
+    found = [one for one in found if 2 * one.lower.spine.radii(breast_height_m) >= LEAST_DIAMETER_M]
+    axes = [as_axis(one.trace.spine) for one in found]
+    stems = [make_stem(one.lower, one.trace, one.points_m, terrain, breast_height_m) for one in found]
+    above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
+    is_ground = ground_points(above_m) & (terrain is not None)
+    return Stand(
+        xyz_m=xyz_m,
+        colours=cloud.colours,
+        is_ground=is_ground,
+        stem_of=np.where(is_ground, -1, label_points(xyz_m, above_m, axes)),
+        terrain=terrain,
+        stems=estimate_heights(with_forks(stems, axes)),
+    )

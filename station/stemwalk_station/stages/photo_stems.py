@@ -1,0 +1,112 @@
+"""Find stems in a photo cloud, then check, measure and follow each in the photos themselves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from stemwalk_station.stages.photo_edges import EdgeReader
+from stemwalk_station.stems.columns import MIDDLE_M, find_columns
+from stemwalk_station.stems.measure import uphill_ground_z
+from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
+from stemwalk_station.stems.silhouette_choice import Candidate, distinct, real_stems, unexplained
+from stemwalk_station.stems.silhouette_trace import Trace, follow, upper_bands
+from stemwalk_station.stems.silhouette_votes import column_bands, lock_on
+from stemwalk_station.stems.spine import Spine
+from stemwalk_station.terrain.model import Terrain
+
+_SEARCH_PX, _MEASURE_PX = 1000, 1400  # the least width at which photos are read
+_SEARCHES = 2  # the second finds what stood against a stem of the first, as in a fork
+_STRETCHES = 4
+_LOW_CLOUD_M = 3.5
+
+
+@dataclass(frozen=True)
+class Found:
+    lower: LowerStem
+    trace: Trace
+    points_m: np.ndarray  # the cloud about its lower stem
+
+
+class _LowCloud:
+    """The points where stems are sought."""
+
+    def __init__(self, xyz_m: np.ndarray, terrain: Terrain) -> None:
+        above_m = xyz_m[:, 2] - terrain.height_at(xyz_m)
+        low = (above_m > 0.2) & (above_m < _LOW_CLOUD_M)
+        self.xyz_m, self.above_m = xyz_m[low], above_m[low]
+        self._tree = KDTree(self.xyz_m[:, :2], balanced_tree=False)
+
+    def about(self, spine: Spine) -> np.ndarray:
+        ends_m = spine.centres(np.array([0, MIDDLE_M, _LOW_CLOUD_M]))[:, :2]
+        reach_m = np.hypot(*(ends_m - ends_m[1]).T).max() + spine.radius_m.max() + 0.2
+        return np.array(self._tree.query_ball_point(ends_m[1], reach_m), int)
+
+
+def find_stems(
+    xyz_m: np.ndarray, terrain: Terrain, reader: EdgeReader, breast_height_m: float
+) -> list[Found]:
+    cloud = _LowCloud(xyz_m, terrain)
+    candidates = _search(cloud, reader)
+    spines = [_footed(candidate.lock.spine, terrain) for candidate in candidates]
+    points_m = [cloud.xyz_m[cloud.about(spine)] for spine in spines]
+    lowers = measure_lowers(spines, points_m, reader, breast_height_m)
+    traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1)
+    real = real_stems(candidates, lowers, traces)
+    # Again, now that the cuts run along each stem and no ghost hides a view.
+    spines, points_m = [_footed(lowers[i].spine, terrain) for i in real], [points_m[i] for i in real]
+    lowers = measure_lowers(spines, points_m, reader, breast_height_m)
+    traces = _climb([traces[i] for i in real], reader, _STRETCHES - 1)
+    return list(map(Found, lowers, traces, points_m))
+
+
+def measure_lowers(
+    spines: list[Spine], points_m: list[np.ndarray], reader: EdgeReader, breast_height_m: float
+) -> list[LowerStem]:
+    cuts, profiles = reader.read(
+        [lower_bands(spine, breast_height_m) for spine in spines], spines, _MEASURE_PX
+    )
+    return list(
+        reader.run.each(
+            lambda i: measure_lower(spines[i], cuts[i], profiles, points_m[i], breast_height_m),
+            range(len(spines)),
+        )
+    )
+
+
+def _search(cloud: _LowCloud, reader: EdgeReader) -> list[Candidate]:
+    chosen: list[Candidate] = []
+    for _ in range(_SEARCHES):
+        known = [candidate.lock.spine for candidate in chosen]
+        free = unexplained(cloud.xyz_m, [cloud.about(spine) for spine in known], known)
+        chosen += distinct(_locked(cloud.xyz_m[free], cloud.above_m[free], known, reader), known)
+    return chosen
+
+
+def _locked(
+    xyz_m: np.ndarray, above_m: np.ndarray, known: list[Spine], reader: EdgeReader
+) -> list[Candidate]:
+    columns = find_columns(xyz_m, above_m)
+    bands = [column_bands(column) for column in columns]
+    cuts, profiles = reader.read(bands, known, _SEARCH_PX)
+    locks = reader.run.each(
+        lambda i: lock_on(columns[i], bands[i].spine, cuts[i], profiles), range(len(columns))
+    )
+    return [Candidate(column, lock) for column, lock in zip(columns, locks, strict=True) if lock]
+
+
+def _climb(traces: list[Trace], reader: EdgeReader, stretches: int) -> list[Trace]:
+    going = [trace for trace in traces if trace.next_rise_m is not None]
+    if not going or not stretches:
+        return traces
+    cuts, profiles = reader.read(
+        list(map(upper_bands, going)), [trace.spine for trace in traces], _MEASURE_PX
+    )
+    longer = iter(list(reader.run.each(lambda i: follow(going[i], cuts[i], profiles), range(len(going)))))
+    return _climb([t if t.next_rise_m is None else next(longer) for t in traces], reader, stretches - 1)
+
+
+def _footed(spine: Spine, terrain: Terrain) -> Spine:
+    """Counted from the ground on its uphill side."""
+    foot_m = spine.centres(np.zeros(1))[0]
+    return spine.standing_on(uphill_ground_z(terrain, foot_m, 1.2 * float(spine.radius_m[0])))
