@@ -1,5 +1,6 @@
 """Read a survey folder."""
 
+import codecs
 import json
 import math
 import types
@@ -25,6 +26,8 @@ from stemwalk_shared.survey import (
     Survey,
 )
 
+MAX_FILE_BYTES = 256_000_000  # some 400,000 shots
+
 _COPY_AGAIN = "Copy the survey from the pole again."
 _LENGTHS = {"position_m": 3, "antenna_m": 3, "sigma_m": 3, "size_px": 2, "principal_px": 2, "pixel": 2}
 _type_hints = cache(get_type_hints)
@@ -37,18 +40,11 @@ def read_survey(folder: str | PathLike[str]) -> Survey:
     `survey.json`, or a newer format, raises `InputError`.
     """
     folder = Path(folder)
-    header = _read_header(folder / "survey.json")
+    header = read_header(folder)
     warnings: list[str] = []
-    notes = _read_notes(folder / "notes.jsonl", warnings)
+    notes = read_notes(folder, warnings).values()
     discarded = {note.station for note in notes if note.kind == "discard"}
-    latest: dict[tuple[int, str], Shot] = {}
-    for where, _, line in _lines(folder / "shots.jsonl", warnings):
-        try:
-            shot = _parse_shot(line, where, warnings)
-        except ValueError as error:
-            warnings.append(f"{where} was skipped: {error}")
-        else:
-            latest[shot.station, shot.view] = shot
+    latest = {(shot.station, shot.view): shot for shot in read_shots(folder, warnings)}
     shots = [shot for shot in latest.values() if shot.station not in discarded]
     standing = [note for note in notes if note.kind != "discard"]
     return Survey(folder=folder, header=header, shots=shots, notes=standing, warnings=warnings)
@@ -83,11 +79,14 @@ def check_rig(rig: Rig) -> None:
             raise ValueError(f"'focal_px' of the {name} camera is not positive")
 
 
-def _read_header(path: Path) -> Header:
+def read_header(folder: Path) -> Header:
+    path = folder / "survey.json"
     try:
-        stored = json.loads(path.read_bytes())
+        stored = json.loads(_text(path))
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "Name a survey's folder.") from None
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         raise InputError(path, f"is not valid JSON ({error})", _COPY_AGAIN) from None
     version = stored.get("format") if isinstance(stored, dict) else None
@@ -110,16 +109,48 @@ def _read_header(path: Path) -> Header:
     return header
 
 
+def read_shots(folder: Path, warnings: list[str]) -> list[Shot]:
+    """Every usable line of `shots.jsonl` in its order, retaken and discarded shots too."""
+    shots = []
+    for where, _, line in _lines(folder / "shots.jsonl", warnings):
+        try:
+            shots.append(_parse_shot(line, where, warnings))
+        except ValueError as error:
+            warnings.append(f"{where} was skipped: {error}")
+    return shots
+
+
+def journal_lines(path: Path) -> list[str]:
+    """A journal's lines, as an `undo` counts them. The last is empty unless it was torn."""
+    return _text(path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _text(path: Path) -> str:
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(path, f"is larger than {MAX_FILE_BYTES // 10**6} MB", _COPY_AGAIN)
+    content = path.read_bytes()
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return content.decode("utf-16", errors="replace")
+    # The pole writes ASCII. A line that is not UTF-8 was saved by an old Windows editor, or is torn.
+    lines = content.removeprefix(codecs.BOM_UTF8).split(b"\n")
+    return "\n".join(map(_decode, lines))
+
+
+def _decode(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
 def _lines(path: Path, warnings: list[str]) -> Iterator[tuple[str, int, dict[str, Any]]]:
     try:
-        content = path.read_bytes()
+        text_lines = journal_lines(path)
     except FileNotFoundError:
         return
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", _COPY_AGAIN) from None
-    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    for number, text_line in enumerate(text.replace("\r\n", "\n").replace("\r", "\n").split("\n"), 1):
+    for number, text_line in enumerate(text_lines, 1):
         if not text_line.strip():
             continue
         where = f"{path.name} line {number}"
@@ -140,7 +171,7 @@ def _parse_shot(line: dict[str, Any], where: str, warnings: list[str]) -> Shot:
     images = {name: replace(i, path=i.path.replace("\\", "/")) for name, i in shot.images.items()}
     for image in images.values():
         path = PurePosixPath(image.path)
-        if path.is_absolute() or ".." in path.parts or ":" in image.path[:2] or "\0" in image.path:
+        if path.is_absolute() or ".." in path.parts or ":" in image.path[:2] or not _is_name(image.path):
             raise ValueError(f"the photo {image.path!r} lies outside the survey")
     # A bad sensor reading costs that reading, not the photos.
     readings = {}
@@ -155,6 +186,11 @@ def _parse_shot(line: dict[str, Any], where: str, warnings: list[str]) -> Shot:
     return replace(shot, images=images, **readings)
 
 
+def _is_name(path: str) -> bool:
+    """Whether a file system could hold it: no NUL, and no half of a surrogate pair."""
+    return bool(path) and not any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in path)
+
+
 def _check_gnss(gnss: Gnss) -> None:
     if gnss.quality not in QUALITIES:
         raise ValueError(f"'quality' cannot be {gnss.quality!r:.60}")
@@ -162,9 +198,10 @@ def _check_gnss(gnss: Gnss) -> None:
         raise ValueError(f"latitude {gnss.lat} and longitude {gnss.lon} are not a position")
 
 
-def _read_notes(path: Path, warnings: list[str]) -> list[Note]:
+def read_notes(folder: Path, warnings: list[str]) -> dict[int, Note]:
+    """The notes that were not undone, by their line in `notes.jsonl`."""
     notes: dict[int, Note] = {}
-    for where, number, line in _lines(path, warnings):
+    for where, number, line in _lines(folder / "notes.jsonl", warnings):
         try:
             if line.get("kind") not in NOTE_KINDS:
                 raise ValueError(f"its kind {line.get('kind')!r:.60} is unknown")
@@ -175,4 +212,4 @@ def _read_notes(path: Path, warnings: list[str]) -> list[Note]:
     for number in sorted(notes, reverse=True):
         if number in notes and notes[number].kind == "undo":
             notes.pop(notes.pop(number).line or 0, None)
-    return list(notes.values())
+    return notes

@@ -11,6 +11,7 @@ from typing import Any
 from stemwalk_shared.durable import sync_folder, write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import FORMAT, VIEWS, Attitude, Gnss, Header, Image, Note, Shot
+from stemwalk_shared.survey_reader import journal_lines
 
 
 class SurveyWriter:
@@ -26,6 +27,7 @@ class SurveyWriter:
                 raise InputError(folder, "already holds a survey", "Name a new folder.")
             stored = {"format": FORMAT} | _without_unset(header)
             write_durably(path, json.dumps(stored, indent=1).encode() + b"\n")
+            sync_folder(self.folder.absolute().parent)
 
     def add_shot(
         self,
@@ -47,6 +49,9 @@ class SurveyWriter:
                 path = f"images/{camera}/{station:04d}_{view}_{take}.jpg"
             write_durably(self.folder / path, jpeg)
             images[camera] = Image(path=path, sha256=hashlib.sha256(jpeg).hexdigest())
+        if images:
+            sync_folder(self.folder / "images")  # a camera's folder may be new, and so may this one
+            sync_folder(self.folder)
         shot = Shot(station=station, view=view, time=time, images=images, gnss=gnss, attitude=attitude)
         self._append("shots.jsonl", asdict(shot))
         return shot
@@ -54,7 +59,7 @@ class SurveyWriter:
     def add_note(self, note: Note) -> int:
         """Store a note and return its line number, which an `undo` names."""
         self._append("notes.jsonl", _without_unset(note))
-        return (self.folder / "notes.jsonl").read_bytes().count(b"\n")
+        return len(journal_lines(self.folder / "notes.jsonl")) - 1
 
     def _append(self, name: str, record: dict[str, Any]) -> None:
         line = json.dumps(record, allow_nan=False).encode() + b"\n"

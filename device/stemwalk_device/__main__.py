@@ -1,0 +1,3 @@
+from stemwalk_device.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The accelerometer, gyro and compass."""

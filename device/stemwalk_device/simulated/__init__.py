@@ -1,0 +1,1 @@
+"""A pole without hardware: stand-ins for its parts, behind the real drivers."""
