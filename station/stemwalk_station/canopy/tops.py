@@ -37,7 +37,11 @@ def window_maxima(
 
 
 def within_own_contour(
-    height_m: np.ndarray, cell_m: float, tops: np.ndarray, drop_m: np.ndarray | float, unless_under_m: float = np.inf
+    height_m: np.ndarray,
+    cell_m: float,
+    tops: np.ndarray,
+    drop_m: np.ndarray | float,
+    unless_under_m: float = np.inf,
 ) -> np.ndarray:
     """He's contour test: the contour `drop_m` under a true top closes about nothing higher.
 

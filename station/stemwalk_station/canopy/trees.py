@@ -121,7 +121,9 @@ def _like_trees(crowns: Crowns, smooth_m: np.ndarray, tip_m: np.ndarray, cell_m:
     flat = ndimage.uniform_filter(np.abs(smooth_m - ndimage.uniform_filter(smooth_m, size)), size) < _FLAT_M
     is_roof = (area_m2 > _ROOF_M2) & (crown_cells.cell_counts(crowns, flat) > _FLAT_SHARE * cells)
     about_m = ndimage.uniform_filter(smooth_m, 2 * max(1, round(2 / cell_m)) + 1)[at_top]
-    is_needle = (tip_m[at_top] > _MOST_SLENDER * np.sqrt(4 * area_m2 / np.pi)) & (about_m < _ALONE_SHARE * tip_m[at_top])
+    is_needle = (tip_m[at_top] > _MOST_SLENDER * np.sqrt(4 * area_m2 / np.pi)) & (
+        about_m < _ALONE_SHARE * tip_m[at_top]
+    )
     return (area_m2 >= _SMALLEST_CROWN_M2) & ~is_roof & ~is_needle
 
 

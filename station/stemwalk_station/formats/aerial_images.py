@@ -34,6 +34,12 @@ class AerialImage:
             else None
         )
 
+    def in_pixels(self) -> "AerialImage":
+        """The image in a frame of its own pixels: x is the column, and y the negative of the row."""
+        return replace(
+            self, file=replace(self.file, transform=(1, 0, 0, 0, -1, 0), crs=None), crs=None, pixel_m=1
+        )
+
     def bands(self, grid: Grid, which: list[int] | None = None) -> np.ndarray:
         """(bands, rows, columns), NaN where there is no image."""
         under = replace(grid, west_m=grid.west_m - self.shift_m[0], north_m=grid.north_m - self.shift_m[1])

@@ -43,7 +43,8 @@ _UNITS_M |= dict.fromkeys(["us survey foot", "us survey feet", "us-ft", "ftus", 
 class RasterFile:
     """A raster's header. It holds no open file, so threads and worker processes can share it."""
 
-    path: Path
+    path: Path  # as the user typed it
+    location: Path  # absolute
     shape: tuple[int, int]  # rows, columns
     transform: tuple[float, ...]  # (column, row) to x and y in the file's own units
     crs: str | None  # "EPSG:N" or WKT, of x and y only
@@ -54,6 +55,11 @@ class RasterFile:
     z_unit_m: float  # metres in one unit of a height: as the file says, else the unit of x and y
     vertical_datum: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def in_metres(self) -> bool:
+        """Whether x and y are, as they are taken to be without a CRS."""
+        return self.crs is None or pyproj.CRS(self.crs).axis_info[0].unit_name.lower() in ("metre", "meter")
 
     def bounds(self, crs: str | None = None) -> Bounds:
         """The extent in `crs`; in the file's own coordinates if either has no CRS."""
@@ -154,7 +160,7 @@ class RasterFile:
     def _read_window(self, window: Window, bands: list[int], shrink: int = 1) -> np.ndarray:
         shape = (math.ceil(window.height / shrink), math.ceil(window.width / shrink))
         self._check_size(len(bands), shape)
-        with _opened(self.path) as file:
+        with _opened(self.path, self.location) as file:
             part = {"window": window, "out_shape": (len(bands), *shape)}
             stored = file.read(bands, resampling=Resampling.average, **part)
             flags = file.mask_flag_enums[bands[0] - 1]
@@ -191,7 +197,7 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
     """Read a raster's header. `crs` is what it is in if it names none."""
     if not path.is_file():
         raise InputError(path, "is a folder" if path.is_dir() else "does not exist", "Name a GeoTIFF.")
-    with _opened(path) as file:
+    with _opened(path, path.resolve()) as file:
         bands = tuple(b for b in file.indexes if file.colorinterp[b - 1] != ColorInterp.alpha)
         if not bands or "complex" in file.dtypes[0] or file.transform.is_degenerate:
             raise InputError(path, "holds no usable band", "Export it again as a GeoTIFF.")
@@ -209,6 +215,7 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
         colours = {ColorInterp.red: "red", ColorInterp.green: "green", ColorInterp.blue: "blue"}
         return RasterFile(
             path=path,
+            location=path.resolve(),
             shape=file.shape,
             transform=tuple(file.transform)[:6],
             crs=None if level is None or level.is_engineering else _crs_text(level),
@@ -304,12 +311,12 @@ def _crs_text(crs: pyproj.CRS) -> str:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path, location: Path) -> Iterator[Any]:
     try:
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES, GTIFF_REPORT_COMPD_CS="YES"):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", NotGeoreferencedWarning)
-                file = rasterio.DatasetReader(path.resolve(), driver=_DRIVERS)
+                file = rasterio.DatasetReader(location, driver=_DRIVERS)
             with file:
                 yield file
     except (*_GDAL_ERRORS, pyproj.exceptions.CRSError, UnicodeDecodeError):

@@ -123,7 +123,7 @@ def measure_canopy(
         with run.timed("Finding trees"):
             if missing := done.missing(tiles):
                 read_input()
-                done.compute(canopy_plan.with_model(work), missing, run, scheduler)
+                done.compute(canopy_plan.with_model(work), missing, run, scheduler, work.files)
         store.clear()
         with run.timed("Writing"):
             datum = (

@@ -1,6 +1,7 @@
 """The work on one tile of `drone canopy`: from its points or cells to its terrain, canopy and trees."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,12 @@ class CanopyWork:
     not_ground: Any = None  # a shapely geometry
     image: AerialImage | None = None
     model: Any = None
+
+    @property
+    def files(self) -> list[Path]:
+        """The inputs that are read where the work is done."""
+        rasters = [*getattr(self.source, "files", ()), self.terrain, self.image and self.image.file]
+        return [raster.path for raster in rasters if raster]
 
     def __call__(self, tile: Tile) -> TileResult:
         whole = self.surfaces(tile.window)

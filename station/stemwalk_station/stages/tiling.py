@@ -12,10 +12,12 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stemwalk_shared.errors import StemwalkError
 from stemwalk_station.formats.records import load_record, save_record
 from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.stages.cluster import cluster
 from stemwalk_station.stages.run import Run
 
 R = TypeVar("R")
@@ -73,10 +75,26 @@ class TileCache(Generic[R]):
         return [tile for tile in tiles if self._load(tile) is None]
 
     def compute(
-        self, work: Callable[[Tile], R], tiles: Sequence[Tile], run: Run, scheduler: str | None = None
+        self,
+        work: Callable[[Tile], R],
+        tiles: Sequence[Tile],
+        run: Run,
+        scheduler: str | None,
+        shared: list[Path],
     ) -> None:
-        for _ in run.each(partial(self._save, work), tiles):
-            pass
+        """On this machine's threads, or on the workers of `scheduler`, which must see the files `shared`."""
+        task = partial(self._save, work)
+        if scheduler is None:
+            # The tiles take the cores, so the threads of a matrix product would only fight them.
+            with threadpool_limits(1 if len(tiles) > 1 else None):
+                for _ in run.each(task, tiles):
+                    pass
+            return
+        with cluster(
+            scheduler, tasks=len(tiles), memory_gb=1, shared=[self.folder.parent, *shared]
+        ) as workers:
+            for done, _ in enumerate(workers.map(task, tiles), 1):
+                run.progress(done, len(tiles))
 
     def results(self, tiles: Sequence[Tile]) -> Iterator[R]:
         for tile in tiles:
