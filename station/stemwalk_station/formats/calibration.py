@@ -25,6 +25,8 @@ def read_camera(path: Path, size_px: tuple[int, int] | None = None) -> Lens:
     Photos of another shape were cropped or turned, which moves the lens's centre: they are refused.
     """
     stored = _read_object(path)
+    if "focal_px" not in stored and "focal_mm" in stored:
+        stored["focal_px"] = _focal_from_sensor(stored, path)
     if "focal_px" not in stored and "rig" in stored:
         raise InputError(path, "describes a rig of two cameras", "Calibrate the one camera by itself.")
     try:
@@ -97,6 +99,16 @@ def _read_object(path: Path) -> dict[str, Any]:
     return stored
 
 
+def _focal_from_sensor(stored: dict[str, Any], path: Path) -> float:
+    """For a file that was typed from a data sheet."""
+    try:
+        focal_mm, width_mm = (parse_record(float, stored.get(k), k) for k in ("focal_mm", "sensor_width_mm"))
+        return float(focal_mm * parse_record(tuple[int, ...], stored.get("size_px"), "size_px")[0] / width_mm)
+    except (ValueError, ZeroDivisionError) as error:
+        cure = "Give focal_mm, sensor_width_mm and size_px as [width, height]."
+        raise InputError(path, str(error), cure) from None
+
+
 def _parse_lens(stored: dict[str, Any], photo_px: tuple[int, int] | None) -> Lens:
     def numbers(name: str, *lengths: int) -> tuple[float, ...]:
         value = stored.get(name)
@@ -112,7 +124,7 @@ def _parse_lens(stored: dict[str, Any], photo_px: tuple[int, int] | None) -> Len
     if size is None:
         if centre is None:
             raise ValueError("'size_px' is missing")
-        size = (2 * centre[0] + 1, 2 * centre[1] + 1)
+        size = (2 * round(centre[0] + 0.25), 2 * round(centre[1] + 0.25))
     if min(*focal, *size) < 1:
         raise ValueError("its focal length and size are not both positive")
     centre = centre or ((size[0] - 1) / 2, (size[1] - 1) / 2)
