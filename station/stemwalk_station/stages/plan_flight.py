@@ -1,0 +1,310 @@
+"""From an outline on a map to a mission that keeps its height above the ground."""
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from stemwalk_shared.durable import write_durably
+from stemwalk_shared.errors import InputError
+from stemwalk_station.flight.clearance import CANOPY_MARGIN_M, DRIFT_M, Airspace, Ground, Unflyable
+from stemwalk_station.flight.lines import suggest_control
+from stemwalk_station.flight.route import (
+    Flight,
+    OutOfReach,
+    Route,
+    above_ground_m,
+    plan_route,
+    straight_home_m,
+)
+from stemwalk_station.flight.spacing import Spacing, find_spacing
+from stemwalk_station.formats.missions import ENCODERS, Mission
+from stemwalk_station.formats.wpml import AIRCRAFT
+from stemwalk_station.report.flight_plan import plan_page
+from stemwalk_station.stages.plan_inputs import MOST_SPAN_M, Site, camera_named, read_ground, read_site
+from stemwalk_station.stages.run import Run
+
+MOST_LINES = 2000
+MOST_ROUTE_M = 1_500_000.0
+_LITCHI_HEIGHTS_M, _LITCHI_WAYPOINTS = (-200, 500), 99
+_SLOWEST_M_S = 0.3
+
+
+def plan_flight(
+    area: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    camera: str | PathLike[str],
+    height_m: float,
+    overlap_percent: float,
+    terrain: str | PathLike[str] | None = None,
+    canopy_height_m: float | None = None,
+    ceiling_m: float = 120.0,
+    side_overlap_percent: float | None = None,
+    home: tuple[float, float] | None = None,
+    direction_deg: float | None = None,
+    cross: bool = False,
+    speed_m_s: float = 10.0,
+    shutter: float = 1000.0,
+    battery_minutes: float = 20.0,
+    crs: str | None = None,
+) -> dict[str, Any]:
+    """Write the mission `out`, in the format of its suffix, and return its figures.
+
+    Beside it go a part for each battery, a page with the map and profile, and suggested ground control.
+    `home` is the take-off point's latitude and longitude; `shutter` is 1000 for 1/1000 s.
+    """
+    area, out, run = Path(area), Path(out), Run(Path(out).parent)
+    side_percent = overlap_percent if side_overlap_percent is None else side_overlap_percent
+    canopy_m = canopy_height_m or 0.0
+    for option, value, least, most in (
+        ("--ceiling", ceiling_m, 10, 1500),
+        ("--height", height_m, 10, 1500),
+        ("--canopy-height", canopy_m, 0, 130),
+        ("--overlap", overlap_percent, 10, 97),
+        ("--side-overlap", side_percent, 10, 97),
+        ("--direction", direction_deg or 0, -360, 360),
+        ("--speed", speed_m_s, 1, 15),
+        ("--shutter", shutter, 30, 32_000),
+        ("--battery-minutes", battery_minutes, 2, 600),
+    ):
+        if not least <= value <= most:
+            raise InputError(
+                f"{option} {value:g}", "is out of range", f"Give a number from {least} to {most}."
+            )
+    _check_heights(height_m, canopy_m, ceiling_m)
+    if out.suffix.lower() not in ENCODERS or out.is_dir():
+        raise InputError(out, "names no mission format", f"End -o with one of {', '.join(ENCODERS)}.")
+    if out.exists() and area.exists() and out.samefile(area):
+        raise InputError(out, "is the outline, which is never changed", "Give -o another name.")
+    camera_name, lens = camera_named(fspath(camera))
+    spacing = find_spacing(
+        lens, height_m, canopy_m, overlap_percent / 100, side_percent / 100, speed_m_s, 1 / shutter
+    )
+    spacing = replace(spacing, speed_m_s=math.floor(10 * spacing.speed_m_s + 1e-9) / 10)
+    site = read_site(area, crs, run.warn)
+    _check_size(area, site, spacing)
+    home_m = _home_m(home, site) if home is not None else None
+    ground, datum = Ground.flat(), None
+    if terrain is not None:
+        reach = shapely.GeometryCollection([site.area, *([] if home_m is None else [shapely.Point(home_m)])])
+        ground, datum = read_ground(
+            Path(terrain), crs, site, reach.envelope.buffer(spacing.line_m + 4 * DRIFT_M), run.warn
+        )
+    airspace = Airspace(ground, height_m, canopy_m, ceiling_m)
+    try:
+        route = plan_route(site.area, airspace, spacing, 60 * battery_minutes, home_m, direction_deg, cross)
+    except Unflyable as refusal:
+        raise _refusal(refusal, site, terrain or area, ceiling_m) from None
+    except OutOfReach:
+        cause = "is too short to reach the far end of the area and come back"
+        cure = "Choose a --home nearer the area, or plan it in blocks."
+        raise InputError(f"--battery-minutes {battery_minutes:g}", cause, cure) from None
+
+    failsafe_m = math.ceil(
+        max(straight_home_m(route, airspace), route.whole.xyz_m[0, 2] - route.home_m[2]) - 1e-6
+    )
+    flights = {out: route.whole}
+    if len(route.parts) > 1:
+        flights |= {out.with_stem(f"{out.stem}-battery-{n}"): part for n, part in enumerate(route.parts, 1)}
+    missions = {
+        path: _mission(f, route, site, spacing, failsafe_m, camera_name) for path, f in flights.items()
+    }
+    lowest_m, highest_m = zip(*(above_ground_m(flight, ground) for flight in flights.values()), strict=True)
+    figures = {
+        "camera": camera_name,
+        "area_ha": site.area.area / 1e4,
+        "height_m": height_m,
+        "canopy_height_m": canopy_m,
+        "ceiling_m": ceiling_m,
+        "overlap_percent": overlap_percent,
+        "side_overlap_percent": side_percent,
+        "ground_cm_px": spacing.ground_cm_px,
+        "line_spacing_m": spacing.line_m,
+        "trigger_distance_m": spacing.shot_m,
+        "speed_m_s": spacing.speed_m_s,
+        "lines": route.lines,
+        "photos": len(route.whole.photos_m(spacing.shot_m)),
+        "minutes": sum(part.seconds for part in route.parts) / 60,
+        "batteries": len(route.parts),
+        "above_ground_m": [min(lowest_m), max(highest_m)],
+        "home": list(missions[out].home),
+        "vertical_datum": datum,
+        "failsafe_height_m": failsafe_m,
+    }
+    if canopy_height_m is None:
+        run.warn(
+            "--canopy-height was not given and is taken as 0: neither clearance nor overlap allows for trees."
+        )
+    if terrain is None:
+        run.warn("Without --terrain the ground is taken as level with home, and home's elevation as 0 m.")
+    elif home is None:
+        run.warn(
+            "Heights are above home: take off at {:.6f}, {:.6f}, or plan again with --home.".format(
+                *figures["home"]
+            )
+        )
+    for message in _cautions(out, missions, route, ground, failsafe_m, ceiling_m):
+        run.warn(message)
+    _write(out, missions, site, route, ground, spacing, figures, run.warnings)
+    return figures | {"files": [fspath(path) for path in missions], "warnings": run.warnings}
+
+
+def _check_heights(height_m: float, canopy_m: float, ceiling_m: float) -> None:
+    if height_m > ceiling_m:
+        cure = "Fly lower, or raise --ceiling if you hold a permit."
+        raise InputError(f"--height {height_m:g}", f"is over the ceiling of {ceiling_m:g} m", cure)
+    if height_m < canopy_m + CANOPY_MARGIN_M:
+        cause = f"does not clear a canopy of {canopy_m:g} m by {CANOPY_MARGIN_M:g} m"
+        raise InputError(f"--height {height_m:g}", cause, "Fly higher: the height is above the ground.")
+
+
+def _check_size(area: Path, site: Site, spacing: Spacing) -> None:
+    cure = "Fly higher, ask for less overlap, or plan a smaller area."
+    if spacing.speed_m_s < _SLOWEST_M_S:
+        raise InputError(
+            "--overlap", f"needs a photo every {spacing.shot_m:.2f} m, closer than can be flown", cure
+        )
+    lines = site.area.length / 2 / spacing.line_m
+    if lines > MOST_LINES or site.area.area / spacing.line_m > MOST_ROUTE_M:
+        cause = (
+            f"needs over {MOST_LINES:,} lines or {MOST_ROUTE_M / 1000:,.0f} km at {spacing.line_m:.1f} m "
+            "apart"
+        )
+        raise InputError(area, cause, cure)
+
+
+def _home_m(home: tuple[float, float], site: Site) -> np.ndarray:
+    home_m = site.xy_m(*home)
+    if not np.hypot(*home_m) <= MOST_SPAN_M:
+        cure = "Give latitude first, as in --home {:.5f},{:.5f}.".format(*site.lat_lon(np.zeros(2))[0])
+        raise InputError(
+            "--home {:g},{:g}".format(*home), f"is over {MOST_SPAN_M / 1000:g} km from the area", cure
+        )
+    return home_m
+
+
+def _refusal(refusal: Unflyable, site: Site, terrain: str | PathLike[str], ceiling_m: float) -> InputError:
+    place = "{:.6f}, {:.6f}".format(*site.lat_lon(refusal.xy_m)[0])
+    if refusal.needed_m is None:
+        cure = "Give a model that covers the area, the turns and the way from home."
+        return InputError(terrain, f"has a gap or ends at {place}, where the drone would fly", cure)
+    cause = (
+        f"is too low: to clear the slope at {place} the drone needs {refusal.needed_m:.1f} m above the ground"
+    )
+    return InputError(
+        f"--ceiling {ceiling_m:g}", cause, "Lower --height, or leave that slope out of the area."
+    )
+
+
+def _mission(
+    flight: Flight, route: Route, site: Site, spacing: Spacing, failsafe_m: float, camera: str
+) -> Mission:
+    lat, lon = site.lat_lon(route.home_m)[0].tolist()
+    elevation_m = round(float(route.home_m[2]), 2)
+    return Mission(
+        home=(lat, lon, elevation_m),
+        waypoints=np.column_stack([site.lat_lon(flight.xyz_m), (flight.xyz_m[:, 2] - elevation_m).round(2)]),
+        runs=flight.runs,
+        shot_m=round(spacing.shot_m, 2),
+        speed_m_s=spacing.speed_m_s,
+        failsafe_m=failsafe_m,
+        length_m=float(flight.along_m[-1]),
+        seconds=flight.seconds,
+        camera=camera,
+    )
+
+
+def _cautions(
+    out: Path,
+    missions: dict[Path, Mission],
+    route: Route,
+    ground: Ground,
+    failsafe_m: float,
+    ceiling_m: float,
+) -> Iterator[str]:
+    whole, suffix = missions[out], out.suffix.lower()
+    heights_m = whole.waypoints[:, 2]
+    if (
+        suffix == ".csv"
+        and not _LITCHI_HEIGHTS_M[0] <= heights_m.min() <= heights_m.max() <= _LITCHI_HEIGHTS_M[1]
+    ):
+        cause = "would need heights beyond Litchi's limits of {} to {} m from home".format(*_LITCHI_HEIGHTS_M)
+        raise InputError(out, cause, "Choose a --home nearer the middle of the slope.")
+    if route.cut_to_hull:
+        yield (
+            "The lines stay inside the outline, since the ground beyond is unknown or too steep. "
+            "Its corners get less overlap."
+        )
+    if len(route.parts) > 1:
+        yield (
+            f"The whole mission is too long for one battery. Fly its {len(route.parts)} parts, "
+            "which are beside it."
+        )
+    over_lowest_m = route.home_m[2] + failsafe_m - np.nanmin(ground.under(route.whole.xyz_m)[0])
+    if over_lowest_m > ceiling_m + 1:
+        yield (
+            f"A failsafe return in a straight line needs {failsafe_m:g} m above home, "
+            "which is over the ceiling above the lowest ground."
+        )
+    if heights_m.max() > ceiling_m:
+        yield (
+            f"The route climbs to {heights_m.max():.0f} m above home. "
+            "Check that the drone's own height limit allows that."
+        )
+    if suffix == ".kmz" and whole.camera not in AIRCRAFT:
+        yield (
+            "WPML is for DJI's enterprise drones, and this file names a Mavic 3E. "
+            "For a Phantom or Mavic 2, use Litchi's .csv."
+        )
+    flown = list(missions.values())[len(missions) > 1 :]
+    if suffix == ".csv" and max(len(mission.waypoints) for mission in flown) > _LITCHI_WAYPOINTS:
+        yield (
+            f"Litchi uploads {_LITCHI_WAYPOINTS} waypoints at a time, "
+            "so this flight needs a radio link throughout."
+        )
+
+
+def _write(
+    out: Path,
+    missions: dict[Path, Mission],
+    site: Site,
+    route: Route,
+    ground: Ground,
+    spacing: Spacing,
+    figures: dict[str, Any],
+    warnings: list[str],
+) -> None:
+    control_m, checks_m = suggest_control(site.area)
+    names = [f"GCP{n}" for n in range(1, len(control_m) + 1)] + [
+        f"CHECK{n}" for n in range(1, len(checks_m) + 1)
+    ]
+    targets_m = np.vstack([control_m, checks_m])
+    targets = dict(zip(names, site.lat_lon(targets_m).tolist(), strict=True))
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"name": name},
+            "geometry": {"type": "Point", "coordinates": place[::-1]},
+        }
+        for name, place in targets.items()
+    ]
+    files = [path.name for path in missions]
+    report = plan_page(files, site.area, route, ground, spacing, figures, targets, targets_m, warnings)
+    # A part that was left from another plan would be flown by mistake.
+    part = re.compile(rf"{re.escape(out.stem)}-battery-\d+{re.escape(out.suffix)}")
+    for stale in out.parent.iterdir() if out.parent.is_dir() else []:
+        if part.fullmatch(stale.name) and stale not in missions:
+            stale.unlink()
+    collection = json.dumps({"type": "FeatureCollection", "features": features}, indent=1)
+    write_durably(out.with_name(f"{out.name}.control.geojson"), collection.encode() + b"\n")
+    write_durably(out.with_name(f"{out.name}.html"), report.encode(errors="replace"))
+    for path, mission in reversed(missions.items()):
+        write_durably(path, ENCODERS[out.suffix.lower()](mission))
