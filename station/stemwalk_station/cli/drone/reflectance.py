@@ -1,0 +1,25 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+
+def reflectance(
+    source: Annotated[
+        Path, Argument(metavar="CAPTURES", help="A folder of band files; or, for indices, their orthophoto.")
+    ],
+    out: options.Out,
+    panel: Annotated[
+        list[str] | None,
+        Option(
+            metavar="CAPTURE[@X,Y]=R,...",
+            help="A capture of a panel, and its reflectance in the order of the band files. Can be repeated.",
+        ),
+    ] = None,
+) -> None:
+    """Turn multispectral captures into aligned reflectance bands and vegetation indices."""
+    from stemwalk_station.stages.reflectance import measure_reflectance
+
+    measure_reflectance(source, out, panels=panel or ())
