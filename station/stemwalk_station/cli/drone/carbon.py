@@ -1,0 +1,25 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+
+def carbon(
+    canopy: Annotated[
+        Path, Argument(metavar="CANOPY", help="A raster of heights, or a 'drone canopy' or 'correct' folder.")
+    ],
+    out: options.Out,
+    plots: Annotated[
+        Path | None, Option(metavar="TABLE", help="Field plots to fit to. Default: the published equation.")
+    ] = None,
+    column: options.Columns = None,
+    boundary: options.Boundary = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+) -> None:
+    """Map above-ground carbon, and total it with an interval."""
+    from stemwalk_station.stages.carbon import map_carbon
+
+    map_carbon(canopy, out, plots=plots, columns=column or (), boundary=boundary, crs=crs, out_crs=out_crs)

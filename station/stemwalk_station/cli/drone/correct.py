@@ -1,0 +1,29 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+
+def correct(
+    canopy: Annotated[
+        Path,
+        Argument(metavar="CANOPY", help="Canopy heights from photos: a raster or a 'drone canopy' folder."),
+    ],
+    out: options.Out,
+    lidar: Annotated[
+        Path | None,
+        Option(metavar="TIF", help="LiDAR canopy heights to fit to. Default: the published model."),
+    ] = None,
+    model: Annotated[
+        int | None, Option(metavar="1-6", help="Swinfield's model. Default: 1, or the best.")
+    ] = None,
+    surface: Annotated[Path | None, Option(metavar="TIF", help="Elevations, for models 3 and 5.")] = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+) -> None:
+    """Correct the mean canopy height of 0.25 ha cells, which photos measure too low."""
+    from stemwalk_station.stages.correct import correct_heights
+
+    correct_heights(canopy, out, lidar=lidar, model=model, surface=surface, crs=crs, out_crs=out_crs)
