@@ -15,11 +15,15 @@ _held: set[Path] = set()
 _guard = threading.Lock()
 
 
+class InUseError(InputError):
+    """Another run holds the lock."""
+
+
 @contextmanager
 def locked(path: Path, folder: Path) -> Iterator[None]:
     """Hold the lock file `path`, or refuse `folder` as in use."""
     cure = "Wait for it to end, or give -o another folder."
-    busy = InputError(folder, "is in use by another run of stemwalk", cure)
+    busy = InUseError(folder, "is in use by another run of stemwalk", cure)
     key = path.resolve()
     with _guard:
         if key in _held:

@@ -181,6 +181,8 @@ class Map:
 
     def _north_arrow(self) -> list[str]:
         y = self._height + 22
+        if self._unit == "px":
+            return []
         if self._north_deg is None:
             return [drawing.text(_WIDTH - 2, y + 4, "north unknown", "end")]
         turn = f"translate({_WIDTH - 16} {y}) rotate({self._north_deg:.1f})"

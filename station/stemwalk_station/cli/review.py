@@ -1,0 +1,15 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+
+def review(
+    out: Annotated[Path, Argument(metavar="OUT", help="The results of a plot or of a campaign.")],
+    port: Annotated[int, Option(min=0, max=65535, metavar="N", help="Default: any free port.")] = 0,
+    browser: Annotated[bool, Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Check and correct trees in the browser."""
+    from stemwalk_station.stages.review import review
+
+    review(out, port=port, browser=browser)

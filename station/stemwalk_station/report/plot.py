@@ -1,0 +1,155 @@
+"""The report of a measured plot."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from stemwalk_station.report import page, plot_maps
+from stemwalk_station.report.page import Section
+from stemwalk_station.report.plot_quality import coverage_blocks, quality_blocks, tape_blocks
+from stemwalk_station.report.sections import section_legend, section_picture
+from stemwalk_station.report.stand import provisional_notice
+from stemwalk_station.report.units import UNITS, Units
+from stemwalk_station.stand.records import Inventory
+from stemwalk_station.stems.edits import Edit, describe
+from stemwalk_station.stems.layout import Layout, Quality
+from stemwalk_station.stems.trees import MEANINGS, Tree
+
+MOST_SECTIONS = 1000
+_KINDS = {"survey": "Pole survey", "photos": "Photos", "video": "Video", "cloud": "Point cloud"}
+_OPTIONS = {
+    "input": "Input",
+    "scale": "--scale",
+    "centre": "--centre",
+    "crs": "--crs",
+    "out_crs": "--out-crs",
+    "protocol_file": "Protocol file",
+    "field_sheet": "Field sheet",
+    "columns": "--column",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotReport:
+    name: str
+    kind: str
+    date: str | None
+    simulated: bool
+    options: dict[str, Any]
+    layout: Layout
+    quality: Quality
+    inventory: Inventory
+    trees: list[Tree]  # the rows of `inventory`
+    dropped: list[Tree]
+    edits: list[Edit]
+    warnings: list[str]
+
+
+def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> str:
+    """`stand` holds the sections that any tree list has."""
+    inventory, layout, units = report.inventory, report.layout, UNITS[report.inventory.protocol.units]
+    subtitle = " \N{MIDDLE DOT} ".join(filter(None, [_KINDS[report.kind], report.date]))
+    notices = [page.simulated_notice() if report.simulated else None, provisional_notice(inventory)]
+    warnings = [page.heading("Warnings"), page.bullets(report.warnings)] if report.warnings else []
+    quality = list(quality_blocks(report.quality, report.kind, inventory.site.frame, units))
+    if not report.quality.has_scale:
+        notices.append(
+            page.notice("Nothing was measured. How to supply one is below.", lead="No scale.", warning=True)
+        )
+        sections = [
+            page.section("Giving the photos a scale", _how_to_scale(report.kind)),
+            page.section("Reconstruction", plot_maps.camera_map(layout), *quality, *warnings),
+            page.section("Settings", _options(report)),
+        ]
+        return page.render_page(report.name, sections, subtitle=subtitle, notices=notices)
+    by_species = stand["stem_map"].body if len(set(inventory.trees.species) - {""}) > 1 else None
+    sections = [
+        stand["summary"],
+        page.section("Stem map", plot_maps.stem_map(inventory, layout, units), by_species, _points(layout)),
+        *(stand[name] for name in ("diameters", "height_curve", "stand_table", "structure")),
+        page.section("Trees", stand["trees"].body, *_flags(inventory)),
+        page.section("Cross-sections", *_cross_sections(report, units)),
+        page.section(
+            "Quality",
+            *quality,
+            *coverage_blocks(inventory, layout, report.kind, units),
+            *tape_blocks(report.trees, units),
+            *warnings,
+        ),
+        page.section("Edits", _edits(report)),
+        page.section("Settings", _options(report), stand["settings"].body),
+    ]
+    return page.render_page(report.name, sections, subtitle=subtitle, notices=notices)
+
+
+def _how_to_scale(kind: str) -> Markup:
+    places = "SECONDS SECONDS" if kind == "video" else "PHOTO PHOTO"
+    ways = [
+        f"Tape the distance between two places where the camera was, and run the same command again with "
+        f"--scale {places} METRES. The reconstruction is reused.",
+        "Next time, print the sheets of 'stemwalk targets -o targets.pdf' and stand a few in the plot.",
+        "Or use a camera that writes RTK geotags.",
+    ]
+    lead = "One camera gives the shape of a scene, but not its size. So no stem is listed."
+    return page.join([page.paragraph(lead), page.bullets(ways)])
+
+
+def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
+    listed = report.inventory.trees
+    rows = np.argsort(~listed.in_plot, kind="stable")[:MOST_SECTIONS]
+    if not len(rows):
+        return
+    yield page.paragraph("Each stem at breast height, cut at right angles to its axis.", soft=True)
+    yield section_legend()
+    inches = units.dbh.label == "in"
+    yield page.gallery(
+        page.figure(
+            section_picture(report.trees[row].stem.breast, inches=inches),
+            _caption(report.trees[row], listed.in_plot[row], units),
+        )
+        for row in rows
+    )
+    if len(listed) > len(rows):
+        yield page.paragraph(
+            f"These are {len(rows)} of {len(listed)} stems. 'stemwalk review' shows them all."
+        )
+
+
+def _caption(tree: Tree, in_plot: bool, units: Units) -> Markup:
+    breast, size = tree.stem.breast, ""
+    remarks = [flag.replace("_", " ") for flag in tree.flags] + ["outside"] * (not in_plot)
+    if breast:
+        size = f"{units.dbh.text(breast.diameter_cm)} \u00b1 {units.dbh.text(breast.se_cm)} {units.dbh.label}"
+        remarks.insert(0, f"{breast.shape}, {breast.arc_deg:.0f}\u00b0 seen")
+    return Markup("<b>Tree {}</b> {}<br>{}").format(tree.tree_id, size, ", ".join(remarks))
+
+
+def _flags(inventory: Inventory) -> Iterator[Markup]:
+    used = sorted({flag for flags in inventory.trees.flags for flag in flags.split(";")} & MEANINGS.keys())
+    if used:
+        yield page.heading("What the flags mean")
+        yield page.facts((flag.replace("_", " "), MEANINGS[flag]) for flag in used)
+
+
+def _points(layout: Layout) -> Markup | None:
+    rows = [[name, *(f"{value:z.3f}" for value in xyz_m)] for name, xyz_m in layout.points]
+    return page.table(["Noted point", "x (m)", "y (m)", "z (m)"], rows) if rows else None
+
+
+def _edits(report: PlotReport) -> Markup | None:
+    tree_of = {number: tree.tree_id for tree in (*report.trees, *report.dropped) for number in tree.edits}
+    rows = [
+        [tree_of.get(number, "gone"), describe(edit), edit.why, edit.when[:16].replace("T", " ")]
+        for number, edit in enumerate(report.edits)
+        if not edit.undone
+    ]
+    return page.table(["Tree", "Edit", "Why", "When (UTC)"], rows, full_list="edits.json") if rows else None
+
+
+def _options(report: PlotReport) -> Markup:
+    given = [(label, report.options.get(name)) for name, label in _OPTIONS.items()]
+    typed = [(label, " ".join(map(str, v)) if isinstance(v, list | tuple) else v) for label, v in given]
+    return page.facts([*typed, ("Boundary from", report.layout.boundary_source)])
