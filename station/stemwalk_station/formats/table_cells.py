@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 import warnings
 import zipfile
@@ -144,7 +145,7 @@ def _sheets(path: Path, content: bytes) -> list[Reading]:
         try:
             book[name].reset_dimensions()  # some programs store a wrong size
             for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
-                yield number, [_cell(value) for value in values]
+                yield number, [as_cell(value) for value in values]
         except Exception:
             raise InputError(path, f"its sheet '{name}' is damaged", _SAVE_AGAIN) from None
 
@@ -152,7 +153,7 @@ def _sheets(path: Path, content: bytes) -> list[Reading]:
     return [Reading(partial(rows, name), sheet=name) for name in shown]
 
 
-def _cell(value: object) -> Cell:
+def as_cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
+        return "" if math.isnan(value) else float(value)
     return "" if value is None else str(value).strip()

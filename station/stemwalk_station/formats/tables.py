@@ -62,6 +62,7 @@ class Table:
     fields: dict[str, Field]
     separator: str = ""
     warnings: list[str] = field(default_factory=list)  # for the caller to pass on
+    crs: str | None = None  # where the file names one
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import shapely
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.table_cells import as_cell
+from stemwalk_station.formats.table_fields import match_headers, parse_choices
 from stemwalk_station.formats.tables import (
     ANGLE_DEG,
     LENGTH_CM,
@@ -19,6 +22,7 @@ from stemwalk_station.formats.tables import (
     read_table,
 )
 from stemwalk_station.formats.tree_positions import POSITION_FIELDS, read_positions
+from stemwalk_station.formats.vectors import SUFFIXES, read_layer
 from stemwalk_station.stand.records import TreeList
 
 PLOT_FIELD = Field(
@@ -84,6 +88,7 @@ class TreeTable:
     crs: str | None  # of x_m and y_m
     is_polar: bool  # the positions came from azimuth and distance, and are about (0, 0)
     has_in_plot: bool
+    has_crew_ids: bool  # its ids are the crew's own, which may be on the trees, and not from a run of ours
     warnings: list[str]
 
 
@@ -115,7 +120,8 @@ def read_tree_table(
 
 
 def open_tree_table(path: Path, columns: Sequence[str] = (), need: Sequence[str] = ("dbh",)) -> Table:
-    table = read_table(path, FIELDS, columns=columns)
+    is_layer = path.suffix.lower() in SUFFIXES
+    table = _layer_as_table(path, columns) if is_layer else read_table(path, FIELDS, columns=columns)
     if "dbh" in need and not (table.has("dbh") or table.has("girth")):
         raise missing_column(path, table.headers, "has no DBH or girth column", "dbh")
     pairs = (("x", "y"), ("lat", "lon"), ("azimuth", "distance"))
@@ -127,6 +133,21 @@ def open_tree_table(path: Path, columns: Sequence[str] = (), need: Sequence[str]
             lacking = "y" if table.has("x") else "x"
             raise missing_column(path, table.headers, f"has no {lacking} column", lacking)
     return table
+
+
+def _layer_as_table(path: Path, columns: Sequence[str]) -> Table:
+    """A row for each feature, at its centre."""
+    layer = read_layer(path)
+    choices = parse_choices(columns, FIELDS) | {"x": ("geometry x", ""), "y": ("geometry y", "")}
+    centres = shapely.get_coordinates(shapely.centroid(layer.geometries))
+    stored = {"geometry x": centres[:, 0], "geometry y": centres[:, 1], **layer.fields}
+    cells = [[as_cell(value) for value in values.tolist()] for values in stored.values()]
+    rows = list(enumerate(map(list, zip(*cells, strict=True)), 1))
+    found = match_headers(list(stored), FIELDS, choices)
+    for name, (chosen, _) in choices.items():
+        if chosen and name not in found:
+            raise missing_column(path, list(layer.fields), f"has no column '{chosen}'", name)
+    return Table(path, list(layer.fields), rows, found, {f.name: f for f in FIELDS}, crs=layer.crs)
 
 
 def plot_key(name: str) -> str:
@@ -156,7 +177,7 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
     """The trees in one plot's rows."""
     warnings: list[str] = []
     table = _without_empty_rows(table, warnings)
-    positions = read_positions(table, crs, out_crs, warnings)
+    positions = read_positions(table, table.crs or crs, out_crs, warnings)
     dbh_cm = _dbh_cm(table, warnings)
     height_m = _height_m(table, dbh_cm, warnings)
     ids, tags, labels = _identities(table, warnings)
@@ -190,6 +211,8 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         crs=positions.crs,
         is_polar=positions.is_polar,
         has_in_plot=table.has("in_plot"),
+        has_crew_ids=not (table.has("in_plot") and table.has("height_source"))
+        and not any(table.texts("tag")),
         warnings=[f"{table.path.name}: {warning}" for warning in warnings],
     )
 

@@ -58,7 +58,7 @@ def stem_map(inventory: Inventory) -> Markup:
         if (rows := rows & shown).any():
             drawn.points(trees.xy_m[rows], radius_m=radius_m[rows], colour=colour, hollow=hollow, label=label)
     drawn.labels(trees.xy_m[shown], trees.tree_id[shown], radius_m=radius_m[shown])
-    caption = f"Stems are drawn {times} times as thick as they are." * (times > 1 and shown.sum() <= 3000)
+    caption = f"Stems are drawn {times} times as thick as they are." * bool(times > 1 and shown.sum() <= 3000)
     caption += " Numbers are tree ids." if shown.sum() <= MOST_LABELS else " There are too many to number."
     caption += " The y axis points up." * (north_deg is None)
     if (far := np.isfinite(trees.x_m) & ~shown).any():

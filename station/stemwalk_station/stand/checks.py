@@ -16,8 +16,7 @@ MOST_UNSEEN_SHARE = 0.01
 MOST_AREA_ERROR = 0.05
 
 _FLAGS = {
-    "zero_dbh": "A DBH of 0 counts as a stem without basal area (leave the cell empty if it was not "
-    "measured)",
+    "zero_dbh": "A DBH of 0 counts as a stem without basal area (an empty cell means not measured)",
     "repeated_position": "Stems that share a position all count",
     "on_boundary": "A stem exactly on the boundary counts as in",
     "near_boundary": "Nearer to the boundary than their position error, so in or out by chance",
@@ -70,7 +69,7 @@ def warnings_of(
             f"Stems without a DBH count, with the mean basal area of the rest: {trees.named(rows)}."
         )
     if (rows := states == GONE).any():
-        warnings.append(f"No longer standing, so not counted: {trees.named(rows)}.")
+        warnings.append(f"No longer standing or not found, so not counted: {trees.named(rows)}.")
     if codes := Counter(trees.status[states == UNKNOWN]):
         listed = ", ".join(f"'{code:.30}' ({count})" for code, count in codes.most_common(8))
         warnings.append(

@@ -1,0 +1,102 @@
+"""Two visits to one plot: the later list with the earlier one's names and calls, and the growth between."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stemwalk_station.stand.agreement import agreement
+from stemwalk_station.stand.comparison import Comparison
+from stemwalk_station.stand.equations import basal_area_m2
+from stemwalk_station.stand.height_curve import TRUSTED
+from stemwalk_station.stand.records import TreeList
+from stemwalk_station.stand.status import DEAD, states_of
+
+OUTCOMES = ("matched", "not found", "new")
+_TAPE_SE_CM = 0.3  # taken for a DBH without an error of its own, only to judge whether a stem has shrunk
+
+
+def later_list(comparison: Comparison, has_calls: bool) -> TreeList:
+    """The later visit in the earlier one's frame, and after it the stems that were not found again.
+
+    `has_calls` says that the earlier list tells which stems are in the plot.
+    """
+    later, earlier, boundary = comparison.pairing.ours, comparison.pairing.field, comparison.boundary
+    now, then = comparison.pairing.pairs.T
+    is_new = ~np.isin(np.arange(len(later)), now)
+    ids = earlier.tree_id.max(initial=0) + np.cumsum(is_new)
+    ids[now] = earlier.tree_id[then]
+    kept: dict[str, Any] = {"tree_id": ids}
+    for name in ("species", "tag"):
+        kept[name] = getattr(later, name).copy()
+        kept[name][now] = np.where(
+            getattr(earlier, name)[then] != "", getattr(earlier, name)[then], kept[name][now]
+        )
+    kept["status"] = later.status.copy()
+    stays_dead = (later.status[now] == "") & (states_of(earlier.status[then]) == DEAD)
+    kept["status"][now[stays_dead]] = earlier.status[then[stays_dead]]
+    first_of_fork = dict(zip(later.fork_of[::-1].tolist(), ids[::-1].tolist(), strict=True)) | {0: 0}
+    kept["fork_of"] = np.array([first_of_fork[fork] for fork in later.fork_of.tolist()], int)
+    in_plot = boundary.contains(later.xy_m) | np.isnan(later.x_m) if boundary else later.in_plot.copy()
+    was_in = earlier.in_plot
+    if boundary and not has_calls:
+        was_in = boundary.contains(earlier.xy_m) | np.isnan(earlier.x_m)
+    called = ~is_new & (has_calls or boundary is not None)
+    in_plot[now] = np.where(called[now], was_in[then], in_plot[now])
+    trees = replace(later, in_plot=in_plot, **kept).flagged("new", is_new)
+    trees = trees.flagged("called_in", called & in_plot).flagged("called_out", called & ~in_plot)
+
+    lost = np.setdiff1d(np.arange(len(earlier)), then)
+    names = ("tree_id", "x_m", "y_m", "lat", "lon", "species", "tag")
+    remains = {name: getattr(earlier, name)[lost] for name in names}
+    count = len(lost)
+    absent = TreeList.of(
+        **remains, in_plot=was_in[lost], status=["not found"] * count, flags=["not_found"] * count
+    )
+    return TreeList.joined([trees, absent])
+
+
+def growth_se_cm(comparison: Comparison) -> np.ndarray:
+    """Of each pair; NaN unless both visits give an error."""
+    return np.hypot(comparison.ours.dbh_se_cm, comparison.field.dbh_se_cm)
+
+
+def has_shrunk(comparison: Comparison) -> np.ndarray:
+    errors_cm = (
+        np.nan_to_num(trees.dbh_se_cm, nan=_TAPE_SE_CM) for trees in (comparison.ours, comparison.field)
+    )
+    return comparison.ours.dbh_cm - comparison.field.dbh_cm < -3 * np.hypot(*errors_cm)
+
+
+def growth_of(comparison: Comparison, years: float | None, scale_ses: tuple[float, float]) -> dict[str, Any]:
+    """Of the stems that were alive and measured at both visits.
+
+    A visit's error of scale is shared by all its stems, so it does not average out.
+    """
+    later, earlier = comparison.ours, comparison.field
+    live = (states_of(later.status) != DEAD) & (states_of(earlier.status) != DEAD)
+    seen = live & np.isin(later.height_source, TRUSTED) & np.isin(earlier.height_source, TRUSTED)
+    per_ha = 1e4 / comparison.boundary.area_m2 if comparison.boundary else None
+    growth: dict[str, Any] = {"years": years}
+    for name, unit, now, then, power in (
+        ("dbh", "cm", later.dbh_cm[live], earlier.dbh_cm[live], 1),
+        ("height", "m", later.height_m[seen], earlier.height_m[seen], 1),
+        ("basal_area", "m2_ha", basal_area_m2(later.dbh_cm[live]), basal_area_m2(earlier.dbh_cm[live]), 2),
+    ):
+        change, both = agreement(now, then), np.isfinite(now + then)
+        mean, se = change.bias, change.bias_se
+        if se is not None:
+            shared = power * np.hypot(now[both].mean() * scale_ses[0], then[both].mean() * scale_ses[1])
+            se = float(np.hypot(se, shared))
+        if name == "basal_area":
+            mean, se = (
+                value * change.count * per_ha if per_ha and value is not None else None
+                for value in (mean, se)
+            )
+        growth |= {
+            f"{name}_growth_count": change.count,
+            f"{name}_growth_{unit}": mean,
+            f"{name}_growth_se_{unit}": se,
+            f"{name}_growth_{unit}_per_year": mean / years if years and mean is not None else None,
+        }
+    return growth
