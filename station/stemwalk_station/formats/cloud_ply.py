@@ -48,6 +48,8 @@ def open_ply(path: Path) -> StoredCloud:
         if held < vertices.count:
             raise cut_short(path, max(held, 0), vertices.count)
 
+    offset = _offset(path)
+
     def chunks(size: int) -> Iterator[Cloud]:
         with path.open("rb") as file:
             file.seek(start)
@@ -56,7 +58,7 @@ def open_ply(path: Path) -> StoredCloud:
                 wanted = min(size, vertices.count - done)
                 if order:
                     rows = np.fromfile(file, vertices.record(order), wanted)
-                    yield _cloud(vertices, [rows[name] for name in rows.dtype.names or ()])
+                    yield _cloud(vertices, [rows[name] for name in rows.dtype.names or ()], offset)
                     continue
                 text = list(islice(lines, wanted))
                 if len(text) < wanted or len(text[-1].split()) < len(vertices.names):
@@ -65,7 +67,7 @@ def open_ply(path: Path) -> StoredCloud:
                     table = np.loadtxt(text, ndmin=2, usecols=range(len(vertices.names)))
                 except ValueError:
                     raise InputError(path, "has a vertex that is not all numbers", _EXPORT_AGAIN) from None
-                yield _cloud(vertices, list(table.T))
+                yield _cloud(vertices, list(table.T), offset)
 
     return StoredCloud(chunks=chunks, count=vertices.count)
 
@@ -92,9 +94,21 @@ def _header(path: Path) -> tuple[str, list[_Element], int]:
     raise InputError(path, "has a PLY header that is cut short or damaged", _EXPORT_AGAIN)
 
 
-def _cloud(vertices: _Element, columns: list[np.ndarray]) -> Cloud:
+def _offset(path: Path) -> np.ndarray:
+    """What Pix4D took from the coordinates, so that they fit single precision, and wrote beside the cloud."""
+    beside = path.with_name(f"{path.stem}_ply_offset.xyz")
+    if not beside.is_file():
+        return np.zeros(3)
+    try:
+        with beside.open(encoding="utf-8-sig") as file:
+            return np.array(file.read(200).split(), float).reshape(3)
+    except (OSError, ValueError):
+        raise InputError(beside, "is not an offset of three numbers", "Mend it, or move it away.") from None
+
+
+def _cloud(vertices: _Element, columns: list[np.ndarray], offset: np.ndarray) -> Cloud:
     named = dict(zip(vertices.names, columns, strict=True))
     with np.errstate(invalid="ignore"):  # scanners write NaN for no return
-        xyz = np.column_stack([named[axis].astype(float) for axis in "xyz"])
+        xyz = np.column_stack([named[axis].astype(float) for axis in "xyz"]) + offset
     bands = next((bands for bands in _COLOURS if set(bands) <= set(named)), None)
     return Cloud(xyz, np.column_stack([named[band] for band in bands]) if bands else None)

@@ -6,25 +6,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds import Cloud, CloudFile, join_clouds, open_cloud, thin_chunks
 from stemwalk_station.formats.crs import frame_at
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.geometry.voxels import voxel_sample
+from stemwalk_station.stages import cloud_checks as checks
 from stemwalk_station.stages.cloud_stand import stand_from_cloud
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings, Stand
 from stemwalk_station.stages.run import Run
-from stemwalk_station.terrain.ground import find_ground
+from stemwalk_station.terrain.ground import find_ground, open_ground_share
 
 MOST_POINTS_KEPT = 6_000_000  # a larger scan is thinned to this, plus as many again around breast height
-WIDEST_M = 1000.0
-TALLEST_UNSTATED_M = 52.0  # a cloud of unknown units that is taller than this is likelier to be in feet
-_LEAST_HEIGHT_M = 0.5
-_SPARSEST_M = 0.15  # between points near the ground, for a cloud in which no stem is found to be believed
 _COARSE_VOXEL_M = 0.012  # thinning beyond this would cost DBH accuracy
-_Z_FROM_Y_UP = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+_CONVINCING_SECTIONS = 10  # branches that happen to stand upright do not give so many
+_Y_UP = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
+_TURNS = {"z up": np.eye(3), "y up": _Y_UP, "y down": _Y_UP.T}
 
 
 @dataclass(frozen=True)
@@ -45,33 +42,51 @@ def measure_cloud(path: Path, settings: MeasureSettings, run: Run) -> MeasuredPl
 def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
     cloud, voxel_m = thin_chunks(_usable(file, run), MOST_POINTS_KEPT)
     if len(cloud) < 100:
-        raise InputError(file.path, f"is too sparse, with {len(cloud)} points", "Use the full scan.")
+        raise InputError(
+            file.path, f"is too sparse: the number of its points is {len(cloud)}", "Use the full scan."
+        )
     cloud = _without_strays(cloud, file.path, run)
-    # A file in no CRS may have y up. The ground and the stems tell, since only one way up shows both.
-    turns = [np.eye(3)] if file.crs else [np.eye(3), _Z_FROM_Y_UP, _Z_FROM_Y_UP.T]
-    sample_m = cloud.xyz_m[:: len(cloud) // 50_000 + 1]
-    _check_size(file, [sample_m @ turn.T for turn in turns])
+    sample_m = cloud.xyz_m[:: len(cloud) // 60_000 + 1]
+    ways = ["z up"] if file.crs else _ways_up(file, sample_m)
+    checks.check_size(file, sample_m @ _TURNS[ways[0]].T)
 
-    scans = []
-    for turn in turns:
-        points_m = cloud.xyz_m @ turn.T
+    scans = {}
+    for way in ways:
+        turn = _TURNS[way]
         frame = frame_at(file.crs, np.round(np.median(sample_m @ turn.T, axis=0)), cloud.vertical_datum)
-        local = replace(cloud, xyz_m=frame.to_local(points_m))
+        local = replace(cloud, xyz_m=frame.to_local(cloud.xyz_m @ turn.T))
         if voxel_m > _COARSE_VOXEL_M:
             local = _with_breast_height(local, file, frame, turn, settings.breast_height_m, run)
-        scans.append(_Scan(frame, stand_from_cloud(local.xyz_m, local.colours, settings, run)))
-        if scans[-1].stand.terrain is not None and _sections_found(scans[-1].stand) > 0:
+        scans[way] = _Scan(frame, stand_from_cloud(local.xyz_m, local.colours, settings, run))
+        if _sections_found(scans[way].stand) >= _CONVINCING_SECTIONS:
             break
-    best = max(range(len(scans)), key=lambda i: _sections_found(scans[i].stand) * (2 if i == 0 else 1))
-    if best:
-        axes = "x, -z, y" if best == 1 else "x, z, -y"
-        run.warn(f"{file.path} has y {'up' if best == 1 else 'down'}: the results' x, y, z are its {axes}.")
+    way = max(scans, key=lambda way: (_sections_found(scans[way].stand) + 1) * (3 if way == ways[0] else 1))
+    if way != "z up":
+        axes = "x, -z, y" if way == "y up" else "x, z, -y"
+        run.warn(f"{file.path} has {way}: the results' x, y, z are its {axes}.")
     if voxel_m:
         run.warn(
             f"{file.path} was thinned to one point in each {100 * voxel_m:.1f} cm cube; so is cloud.laz."
         )
-    _check_seen(file, scans[best].stand, run)
-    return scans[best]
+    if scans[way].stand.stems:
+        checks.warn_of_doubts(file, scans[way].stand, run)
+    else:
+        checks.check_empty(file, scans[way].stand)
+    return scans[way]
+
+
+def _ways_up(file: CloudFile, sample_m: np.ndarray) -> list[str]:
+    """The ways up that are worth trying. Open ground settles it; without that, the stems must."""
+    shares = {}
+    for way, turn in _TURNS.items():
+        turned_m = sample_m @ turn.T
+        if file.has_unit or checks.relief_m(turned_m) <= checks.TALLEST_UNSTATED_M:
+            shares[way] = open_ground_share(turned_m, find_ground(turned_m))
+            if way == "z up" and shares[way] > checks.OPEN_GROUND:
+                return [way]
+    if max(shares.values(), default=0) > checks.OPEN_GROUND:
+        return sorted((way for way in shares if way != "z up"), key=lambda way: -shares[way])
+    return list(shares) if "z up" in shares else ["z up"]
 
 
 def _usable(file: CloudFile, run: Run) -> Iterator[Cloud]:
@@ -115,59 +130,5 @@ def _with_breast_height(
 
 
 def _sections_found(stand: Stand) -> int:
-    return sum(len(stem.curve) + 1 for stem in stand.stems if stem.breast)
-
-
-def _check_size(file: CloudFile, samples_m: list[np.ndarray]) -> None:
-    """Refuse what cannot be a plot in metres, whichever way is up."""
-    extent_m = np.ptp(samples_m[0], axis=0)
-    relief_m = min(_relief_m(sample_m) for sample_m in samples_m)
-    if not file.has_unit and relief_m > TALLEST_UNSTATED_M:
-        likely = "ft" if relief_m < 250 else "cm" if relief_m < 4500 else "mm"
-        name = {"ft": "feet", "cm": "centimetres", "mm": "millimetres"}[likely]
-        cause = f"has no CRS and stands {relief_m:,.0f} units high, so it seems to be in {name}, not metres"
-        raise InputError(
-            file.path, cause, "Give its CRS with --crs EPSG:N, or its unit: --crs ft, mm, cm or m."
-        )
-    if extent_m[:2].max() > WIDEST_M:
-        cause = f"is {extent_m[:2].max():,.0f} m wide, and a plot may be {WIDEST_M:,.0f} m"
-        raise InputError(
-            file.path, cause, "Cut out the plot, or use 'stemwalk drone canopy' for an aerial cloud."
-        )
-
-
-def _relief_m(sample_m: np.ndarray) -> float:
-    """How high the cloud stands over its lowest points nearby, whatever its unit."""
-    cell = voxel_sample(sample_m[:, :2], np.ptp(sample_m, axis=0).max() / 12 + 1e-9)[1]
-    lowest_m = np.full(cell.max() + 1, np.inf)
-    np.minimum.at(lowest_m, cell, sample_m[:, 2])
-    return float(np.percentile(sample_m[:, 2] - lowest_m[cell], 99.5))
-
-
-def _check_seen(file: CloudFile, stand: Stand, run: Run) -> None:
-    """No stems is a result only where they would have shown."""
-    if stand.terrain is None:
-        if stand.stems:
-            run.warn(
-                f"{file.path} shows no ground: DBH is taken up from each stem's lowest point, with no heights."
-            )
-            return
-        height_m = np.ptp(stand.xyz_m[:, 2])
-        cause = (
-            f"is a slice {height_m:.2f} m high, with no ground"
-            if height_m < _LEAST_HEIGHT_M
-            else "shows no ground and no stems, or is too sparse"
-        )
-        raise InputError(file.path, cause, "Use the whole scan, with its ground, in metres and with z up.")
-    above_m = stand.xyz_m[:, 2] - stand.terrain.height_at(stand.xyz_m)
-    aloft = above_m > 6
-    if not stand.stems:
-        low_m = stand.xyz_m[above_m < 3]
-        spacing_m = np.median(cKDTree(low_m).query(low_m[:: len(low_m) // 2000 + 1], 2)[0][:, 1])
-        under_trees = aloft.sum() > 0.2 * len(aloft)
-        if spacing_m > _SPARSEST_M or under_trees:
-            cause = f"is too sparse to show stems, with points {100 * spacing_m:.0f} cm apart near the ground"
-            cure = "Use a denser scan from within the stand, or 'stemwalk drone canopy' for an aerial cloud."
-            raise InputError(file.path, cause, cure)
-    elif aloft.sum() > 0.2 * len(aloft) and (lost := np.mean(stand.stem_of[aloft] < 0)) > 0.4:
-        run.warn(f"{lost:.0%} of the canopy in {file.path} has no stem under it: stems may have been missed.")
+    """The sections of the stem that was followed best."""
+    return max((len(stem.curve) for stem in stand.stems if stem.breast), default=0)

@@ -29,8 +29,7 @@ def stand_from_cloud(
         stems, axes = measure_stems(xyz_m, axes, terrain, settings.breast_height_m, breast_z_m)
     with run.timed("heights"):
         stem_of = np.where(is_ground, -1, label_points(xyz_m, above_m, axes))
-        stems, canopy_m = find_tops(xyz_m, above_m, stem_of, stems, axes)
-        stems = estimate_heights(stems, canopy_m=canopy_m)
+        stems = estimate_heights(find_tops(xyz_m, above_m, stem_of, stems, axes))
     return Stand(
         xyz_m=xyz_m, colours=colours, is_ground=is_ground, stem_of=stem_of, terrain=terrain, stems=stems
     )

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from stemwalk_station.stems.axis import Axis
+from stemwalk_station.stems.axis import LEAST_DIAMETER_M, Axis
 from stemwalk_station.stems.cylinders import Cylinders, PointIndex, fit_cylinders
-from stemwalk_station.stems.seeds import MOST_LEAN, MOST_RADIUS_M, WINDOW_M, find_seeds
+from stemwalk_station.stems.seeds import MOST_LEAN, MOST_RADIUS_M, WINDOW_M, find_seeds, sharper_seeds
 from stemwalk_station.stems.vetting import FLAT_DEG, vet_axes
 from stemwalk_station.terrain.model import Terrain
 
@@ -25,7 +25,7 @@ def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
     if len(seeds) == 0:
         return []
     index = PointIndex(xyz_m[standing], voxel_m=0.02)
-    starts = _starts(index, seeds)
+    starts, noise_m = _starts(index, seeds)
     # A close-up of a trunk cannot show the length that is asked of a stem in a plot.
     least_length_m = min(_LEAST_LENGTH_M, 0.5 * (np.percentile(above_m[standing], 99) - _SEED_BAND_M[0]))
 
@@ -37,10 +37,14 @@ def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
         boles = starts[leads]
         reach_m = 2.5 + boles.centre_m[:, 2] - terrain.height_at(boles.centre_m)
         chains = [boles[np.array([i])] for i in range(len(boles))]
-        followed = _follow(index, [Axis(chain) for chain in chains], terrain, reach_m, both_ways=True)
+        followed = _follow(
+            index, [Axis(chain) for chain in chains], terrain, noise_m, reach_m, both_ways=True
+        )
         stems = vet_axes(index, followed, stems, terrain, breast_height_m, least_length_m)
         starts = starts[~leads & ~_on_any(starts, stems)]
-    return _follow(index, stems, terrain, np.full(len(stems), np.inf), both_ways=False) if stems else []
+    return (
+        _follow(index, stems, terrain, noise_m, np.full(len(stems), np.inf), both_ways=False) if stems else []
+    )
 
 
 def level_ground(z_m: float) -> Terrain:
@@ -48,35 +52,44 @@ def level_ground(z_m: float) -> Terrain:
     return Terrain(np.zeros(2), 1.0, np.full((2, 2), z_m), np.zeros((2, 2), bool))
 
 
-def _starts(index: PointIndex, seeds: np.ndarray) -> Cylinders:
-    """The seeds that hold up when fitted to the points, the clearest first."""
+def _starts(index: PointIndex, seeds: np.ndarray) -> tuple[Cylinders, float]:
+    """The seeds that hold up when fitted to the points, the clearest first, and the cloud's noise."""
 
-    def fit(noise_m: np.ndarray, most_noise_m: np.ndarray) -> Cylinders:
+    def fit(seeds: np.ndarray, noise_m: float | None = None) -> Cylinders:
         return fit_cylinders(
             index,
             seeds[:, :3],
             seeds[:, 3:6],
             seeds[:, 6],
             half_m=np.full(len(seeds), WINDOW_M / 2),
-            noise_m=noise_m,
-            most_noise_m=most_noise_m,
+            noise_m=seeds[:, 7] / 2,
+            most_noise_m=np.full(len(seeds), 0.1) if noise_m is None else _fuzziest_m(noise_m, seeds[:, 6]),
             shift_m=1.5 * seeds[:, 7],
             tilt=0.1,
             growth_m=0.02 + 0.3 * seeds[:, 6],
         )
 
-    starts = fit(seeds[:, 7] / 2, np.full(len(seeds), 0.1))
-    clearness = np.maximum(starts.evidence, 0) * np.minimum(starts.arc_deg, 240)
+    starts = fit(seeds)
     # The clearest tell the cloud's noise. What is far fuzzier is foliage, unless it has a sharp core.
     order = np.argsort(starts.noise_m)
-    noise_m = starts.noise_m[order[np.searchsorted(np.cumsum(clearness[order]), clearness.sum() / 2)]]
-    most_noise_m = 1.6 * noise_m + 0.004 + 0.02 * np.minimum(starts.radius_m, seeds[:, 6])
-    fuzzy = starts.noise_m > most_noise_m
+    shares = np.cumsum(np.maximum(_clearness(starts), 0)[order])
+    noise_m = float(starts.noise_m[order[np.searchsorted(shares, shares[-1] / 2)]])
+    fuzzy = starts.noise_m > _fuzziest_m(noise_m, starts.radius_m)
     if fuzzy.any():
-        seeds = seeds[fuzzy]
-        starts = Cylinders.join([starts[~fuzzy], fit(np.full(len(seeds), noise_m), most_noise_m[fuzzy])])
+        again = np.vstack([seeds[fuzzy], sharper_seeds(index, starts[fuzzy], noise_m)])
+        starts = Cylinders.join([starts[~fuzzy], fit(again, noise_m)])
     starts = starts[_is_bark(starts) & (starts.contrast > 2.5) & (starts.arc_deg > FLAT_DEG)]
-    return starts[np.argsort(-starts.evidence * np.minimum(starts.arc_deg, 240), kind="stable")]
+    starts = starts[2 * starts.radius_m > LEAST_DIAMETER_M / 2]
+    return starts[np.argsort(-_clearness(starts), kind="stable")], noise_m
+
+
+def _clearness(pieces: Cylinders) -> np.ndarray:
+    return pieces.evidence * np.minimum(pieces.arc_deg, 240) * np.minimum(pieces.contrast, 10)
+
+
+def _fuzziest_m(noise_m: float, radius_m: np.ndarray) -> np.ndarray:
+    """The most scatter that bark may have: more than the usual, as it may be far off, rough or lumpy."""
+    return 1.6 * noise_m + 0.003 + 0.03 * np.minimum(radius_m, 0.5)
 
 
 def _is_bark(pieces: Cylinders) -> np.ndarray:
@@ -107,7 +120,13 @@ def _on_any(starts: Cylinders, axes: list[Axis]) -> np.ndarray:
 
 
 def _follow(
-    index: PointIndex, axes: list[Axis], terrain: Terrain, reach_m: np.ndarray, *, both_ways: bool
+    index: PointIndex,
+    axes: list[Axis],
+    terrain: Terrain,
+    cloud_noise_m: float,
+    reach_m: np.ndarray,
+    *,
+    both_ways: bool,
 ) -> list[Axis]:
     """Carry axes on by up to `reach_m`, all in step, so that each step is one fit of many cylinders."""
     senses = [1.0, -1.0] if both_ways else [1.0]
@@ -140,7 +159,7 @@ def _follow(
             radius,
             half_m=half_m,
             noise_m=noise_m[active],
-            most_noise_m=1.4 * noise_m[active] + 0.003,
+            most_noise_m=np.minimum(1.4 * noise_m[active] + 0.003, _fuzziest_m(cloud_noise_m, radius)),
             shift_m=shift_m,
             tilt=0.05,
             growth_m=growth_m,

@@ -35,7 +35,7 @@ def label_points(xyz_m: np.ndarray, above_m: np.ndarray, axes: list[Axis]) -> np
 
     # Each stem is one more node, joined to what lies about its axis: freely where the stem was followed,
     # and at a rising cost where the axis is only carried on into the crown.
-    lines = [_line(axis, nodes_m[:, 2].max()) for axis in axes]
+    lines = [_line(axis, tree) for axis in axes]
     line = np.vstack(lines)
     line_stem = np.repeat(np.arange(len(axes)), [len(one) for one in lines])
     line_tree = cKDTree(line[:, :3])
@@ -57,10 +57,11 @@ def label_points(xyz_m: np.ndarray, above_m: np.ndarray, axes: list[Axis]) -> np
     return stem_of
 
 
-def _line(axis: Axis, highest_z_m: float) -> np.ndarray:
-    """Rows of x, y, z, radius and the cost of joining there, up a stem and as far on as it may well go."""
-    last_cm = 200 * axis.pieces.radius_m[-3:].mean()
-    reach_m = min(axis.z_m[-1] + 0.6 * usual_height_m(last_cm), highest_z_m)
-    z_m = np.arange(axis.z_m[0] - 3, max(reach_m, axis.z_m[-1] + 0.5), 0.1)
+def _line(axis: Axis, nodes: cKDTree) -> np.ndarray:
+    """Rows of x, y, z, radius and the cost of joining there, up a stem and on until it meets open air."""
+    unfollowed_m = 0.6 * usual_height_m(200 * axis.pieces.radius_m[len(axis.z_m) // 2 :].min())
+    z_m = np.arange(axis.z_m[0] - 3, axis.z_m[-1] + unfollowed_m, 0.1)
     beyond_m = np.maximum(z_m - axis.z_m[-1], 0)
-    return np.column_stack([axis.centre_at(z_m), axis.radius_at(z_m), 0.15 * beyond_m])
+    line = np.column_stack([axis.centre_at(z_m), axis.radius_at(z_m), 0.1 * beyond_m + 0.02 * beyond_m**2])
+    in_air = np.isinf(nodes.query(line[beyond_m > 0, :3], distance_upper_bound=0.8)[0])
+    return line[: len(line) - len(in_air) + np.argmax(np.append(in_air, True))]

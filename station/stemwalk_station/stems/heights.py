@@ -28,15 +28,12 @@ _ODD_HEIGHT = 0.015  # share of trees far off the plot's curve
 _WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
 
 
-def estimate_heights(
-    stems: list[Stem], known_m: Mapping[int, float] | None = None, canopy_m: Mapping[int, float] | None = None
-) -> list[Stem]:
-    """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`,
-    and `canopy_m` the height of the canopy over a tree whose own tip is lost in it.
+def estimate_heights(stems: list[Stem], known_m: Mapping[int, float] | None = None) -> list[Stem]:
+    """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`.
 
     A stem without ground gets no height, and one without any diameter at most a lower bound.
     """
-    known_m, canopy_m, prior = known_m or {}, canopy_m or {}, FormPrior()
+    known_m, prior = known_m or {}, FormPrior()
     tips = {i: (stem.top_m, stem.tip_se_m) for i, stem in enumerate(stems) if stem.top_m and stem.tip_se_m}
     tips |= {i: (height_m, FIELD_SE * height_m) for i, height_m in known_m.items()}
     diameters_cm = [_diameter_cm(stem) for stem in stems]
@@ -50,9 +47,7 @@ def estimate_heights(
     chances = {}
     if pooled:
         forms = form_weights(prior.median * np.exp(prior.stand_spread * _FORM_STEPS), prior.tree_spread)
-        evidence = np.array(
-            [_evidence(stems[i], tips.get(i), canopy_m.get(i, np.inf), forms) for i in pooled]
-        )
+        evidence = np.array([_evidence(stems[i], tips.get(i), forms) for i in pooled])
         usual_m = usual_height_m(np.array([diameters_cm[i] for i in pooled]))
         chances = dict(zip(pooled, _pool(evidence, np.log(usual_m)), strict=True))
     return [replace(stem, height=_height(stem, tips.get(i), chances.get(i))) for i, stem in enumerate(stems)]
@@ -71,7 +66,7 @@ def _seen_m(stem: Stem) -> float:
     return max([stem.top_m or 0.0, *(float(section.centre_m[2]) - stem.ground_z_m for section in stem.curve)])
 
 
-def _evidence(stem: Stem, tip: tuple[float, float] | None, canopy_m: float, forms: np.ndarray) -> np.ndarray:
+def _evidence(stem: Stem, tip: tuple[float, float] | None, forms: np.ndarray) -> np.ndarray:
     """The likelihood of each height (columns), for each typical r of the plot (rows)."""
     likelihood = np.ones((len(forms), len(HEIGHTS_M)))
     if stem.curve and stem.ground_z_m is not None:
@@ -83,7 +78,7 @@ def _evidence(stem: Stem, tip: tuple[float, float] | None, canopy_m: float, form
         return likelihood * (np.exp(-0.5 * ((_LOG_HEIGHTS - np.log(tip[0])) / spread) ** 2) + 1e-9)
     seen_m = max(_seen_m(stem), 1.0)
     over_seen = ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02)
-    under_canopy = ndtr((np.log(1.03 * max(canopy_m, seen_m)) - _LOG_HEIGHTS) / 0.03)
+    under_canopy = ndtr((np.log(1.03 * max(stem.canopy_m or np.inf, seen_m)) - _LOG_HEIGHTS) / 0.03)
     return likelihood * (over_seen * under_canopy + 1e-9)
 
 

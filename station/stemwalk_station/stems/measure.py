@@ -18,7 +18,7 @@ _LEAST_ARC_DEG = 50
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
 _MOST_POINTS = 2000  # in a cut
 _PICTURE_POINTS = 400
-_STEPS_M = (0.3, -0.3, 0.6, -0.5, 1.0)  # where to try when breast height is hidden
+_STEPS_M = (0.3, -0.3, 0.6, -0.5, 1.0, 1.4, 1.9)  # where to try when breast height is hidden
 
 
 def measure_stems(
@@ -47,7 +47,7 @@ def measure_stems(
         if diameter_m >= LEAST_DIAMETER_M:
             stems.append(stem)
             kept.append(axis)
-    return _with_forks(stems, kept), kept
+    return with_forks(stems, kept), kept
 
 
 def uphill_ground_z(terrain: Terrain, foot_m: np.ndarray, radius_m: float) -> float:
@@ -132,14 +132,14 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     depths_m = np.sort(np.abs(local[off_m < 3 * noise_m + 0.1 * radius_m, 2]))
     if len(depths_m) == 0 or depths_m[0] > 0.2:
         return None
-    enough = int(100 * max(1, noise_m / 0.01) ** 2)  # for the noise to fall to 2 mm of diameter
+    enough = int(200 * max(1, noise_m / 0.014) ** 2)  # for the noise to fall to 2 mm of diameter
     local = local[np.abs(local[:, 2]) <= max(0.05, depths_m[:enough][-1])]
     points_m = local[:: len(local) // _MOST_POINTS + 1, :2]
     girth = fit_girth(points_m, np.zeros(2), radius_m, noise_m)
     if girth is None:
         return None
     strays_m = max(abs(girth.diameter_m / 2 - radius_m), np.hypot(*girth.centre_m))
-    if strays_m > 0.3 * radius_m + noise_m:
+    if strays_m > 0.3 * radius_m + noise_m or girth.residual_m > 2.5 * noise_m + 0.05 * radius_m:
         return None
     return Section(
         along_m=along_m,
@@ -201,7 +201,7 @@ def _lowest_z(index: PointIndex, axis: Axis) -> float:
     return float(axis.z_m[0] + local[:, 2].min(initial=0) * lowest.direction[0, 2])
 
 
-def _with_forks(stems: list[Stem], axes: list[Axis]) -> list[Stem]:
+def with_forks(stems: list[Stem], axes: list[Axis]) -> list[Stem]:
     """Number the stems that run into each other between the ground and breast height."""
     centres_m = np.array([stem.centre_m for stem in stems]).reshape(-1, 3)
     group = np.arange(len(stems))

@@ -42,6 +42,7 @@ class Stem:
     curve: list[Section] = field(default_factory=list)  # the stem curve, from the butt up
     top_m: float | None = None  # the highest part of the tree that was seen, above its ground
     tip_se_m: float | None = None  # set only where `top_m` is the tip itself
+    canopy_m: float | None = None  # the height of the canopy over a tree whose own tip is lost in it
     height: Height | None = None
     fork: int | None = None  # the stems of one fork share a number
     flags: tuple[str, ...] = ()

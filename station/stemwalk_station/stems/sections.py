@@ -58,7 +58,8 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
         if _is_better(points_m, lumpy, fit):
             fit, shape = lumpy, "outline"
 
-    radii_m = _radii(fit.terms, _TURN)[0]
+    # Noise along the girth carries points outward, by its variance over the diameter.
+    radii_m = _radii(fit.terms, _TURN)[0] * (1 - min(0.5 * (fit.noise_m / fit.terms[2]) ** 2, 0.1))
     outline_m = radii_m[:, None] * np.column_stack([np.cos(_TURN), np.sin(_TURN)])
     hull = ConvexHull(outline_m)
     polygon_loss = np.sinc(1 / len(_TURN))

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from stemwalk_station.geometry.voxels import voxel_sample
-from stemwalk_station.stems.cylinders import SQUASH
+from stemwalk_station.stems.cylinders import SQUASH, Cylinders, PointIndex, frames_along
 
 WINDOW_M = 1.2  # the height of a piece
 MOST_LEAN = np.tan(np.radians(42))
@@ -42,7 +42,19 @@ def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: flo
         members = np.flatnonzero(upright & (np.bincount(patch)[patch] >= 6))  # a cylinder has 5 unknowns
         members = members[np.argsort(patch[members], kind="stable")]
         for one in np.split(members, np.flatnonzero(np.diff(patch[members])) + 1):
-            seeds += _cylinders_in(points[one], leans[one], counts[one], voxel_m, random, high_m - low_m)
+            seeds += _cylinders_in(points[one], leans[one], counts[one], 0.45 * voxel_m, random, 3)
+    return np.array(seeds).reshape(-1, 8)
+
+
+def sharper_seeds(index: PointIndex, fuzzy: Cylinders, noise_m: float) -> np.ndarray:
+    """Seeds from the points about fuzzy cylinders, which may be a thin stem in a sleeve of twigs."""
+    half_m = np.full(len(fuzzy), WINDOW_M / 3)
+    owner, local = index.about(fuzzy.centre_m, fuzzy.direction, fuzzy.radius_m + 3 * fuzzy.noise_m, half_m)
+    parts = np.split(local, np.searchsorted(owner, np.arange(1, len(fuzzy))))
+    random, seeds = np.random.default_rng(0), []
+    for part, centre_m, frame in zip(parts, fuzzy.centre_m, frames_along(fuzzy.direction), strict=True):
+        leans = np.broadcast_to(frame[2, :2] / frame[2, 2], (len(part), 2))
+        seeds += _cylinders_in(centre_m + part @ frame, leans, np.ones(len(part)), 1.5 * noise_m, random, 1)
     return np.array(seeds).reshape(-1, 8)
 
 
@@ -69,18 +81,17 @@ def _cylinders_in(
     points: np.ndarray,
     leans: np.ndarray,
     counts: np.ndarray,
-    voxel_m: float,
+    tolerance_m: float,
     random: np.random.Generator,
-    band_m: float,
+    most: int,
 ) -> list[np.ndarray]:
-    """Up to three cylinders that share a patch between them, as stems that touch do."""
+    """Up to `most` cylinders that share a patch between them, as stems that touch do."""
     found: list[np.ndarray] = []
     if len(points) > 3 * _MOST_POINTS:
         kept = random.choice(len(points), 3 * _MOST_POINTS, replace=False, p=counts / counts.sum())
         points, leans, counts = points[kept], leans[kept], counts[kept]
     least = max(6, len(points) // 6)
-    tolerance_m = 0.45 * voxel_m
-    while len(points) >= least and len(found) < 3 and np.ptp(points[:, 2]) > 0.4 * min(WINDOW_M, band_m):
+    while len(points) >= least and len(found) < most and np.ptp(points[:, 2]) > 0.4 * WINDOW_M:
         middle = points.mean(axis=0)
         xy, z = points[:, :2] - middle[:2], points[:, 2] - middle[2]
         tried = np.array([leans.mean(axis=0), z @ xy / (z @ z), np.zeros(2)])

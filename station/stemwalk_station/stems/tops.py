@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import cKDTree
 
-from stemwalk_station.geometry.voxels import voxel_keys
+from stemwalk_station.geometry.voxels import voxel_keys, voxel_sample
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.axis import Axis
 from stemwalk_station.stems.height_curve import usual_height_m
@@ -23,13 +23,13 @@ class _Top:
 
 def find_tops(
     xyz_m: np.ndarray, above_m: np.ndarray, stem_of: np.ndarray, stems: list[Stem], axes: list[Axis]
-) -> tuple[list[Stem], dict[int, float]]:
-    """The stems with `top_m`, and `tip_se_m` where that is the tip; and the canopy's height over the others.
+) -> list[Stem]:
+    """The stems with `top_m`, and with `tip_se_m` where that is the tip or else `canopy_m`.
 
     A top is a tip only in a cloud that shows the canopy, under no ceiling, in a crown and with sky over it.
     """
     if not stems or stems[0].ground_z_m is None:
-        return stems, {}
+        return stems
     labelled = np.flatnonzero(stem_of >= 0)
     labelled = labelled[np.argsort(stem_of[labelled], kind="stable")]
     parts = np.split(labelled, np.searchsorted(stem_of[labelled], np.arange(1, len(stems))))
@@ -40,8 +40,10 @@ def find_tops(
     aloft_m = aloft_m[:: len(aloft_m) // 500_000 + 1]
     columns = cKDTree(aloft_m[:, :2], 64, balanced_tree=False, compact_nodes=False)
 
-    topped, canopy_m = [], {}
-    for i, (stem, top) in enumerate(zip(stems, tops, strict=True)):
+    all_pieces_m = np.vstack([axis.pieces.centre_m for axis in axes])
+
+    topped = []
+    for stem, axis, top in zip(stems, axes, tops, strict=True):
         ground_z_m = stem.ground_z_m or 0.0
         top_m = float(top.point_m[2] - ground_z_m)
         stem = replace(stem, top_m=top_m)
@@ -50,14 +52,14 @@ def find_tops(
         is_clear = not ((over_m > 0.5) & (over_m < 2.5)).any()
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
         if shows_canopy and headroom_m > 0:
-            if is_clear and top.in_crown:
+            if is_clear and top.in_crown and _is_own(top, axis, ground_z_m, all_pieces_m):
                 stem = replace(stem, tip_se_m=top.se_m)
-            elif is_clear and _ends_thick(stem, axes[i], top):
+            elif is_clear and not top.in_crown and _ends_thick(stem, axis, top):
                 stem = replace(stem, flags=(*stem.flags, flags.BROKEN_TOP))
             elif (rise_m := around[:, 2].max(initial=0)) < headroom_m and (top.in_crown or rise_m > 3):
-                canopy_m[i] = top_m + rise_m
+                stem = replace(stem, canopy_m=top_m + rise_m)
         topped.append(stem)
-    return topped, canopy_m
+    return topped
 
 
 def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
@@ -75,11 +77,21 @@ def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
     depth_m = highest[0, 2] - points_m[:, 2]
     upper = points_m[(depth_m > 0) & (depth_m < 0.5 * top_m), :2]
     spread_m = np.sqrt(len(np.unique(voxel_keys(upper, _CELL_M))) / np.pi) * _CELL_M
-    leafy = np.mean(outside_m[(depth_m >= 0) & (depth_m < max(2.0, 0.15 * top_m))] > 0.15) > 0.4
+    # Counted in cubes, since bark takes more points than foliage does.
+    topmost = (depth_m >= 0) & (depth_m < max(2.0, 0.2 * top_m))
+    leafy = np.mean(outside_m[topmost][voxel_sample(points_m[topmost], 0.15)[0]] > 0.15) > 0.4
     is_crown = leafy and spread_m > 0.3 + dbh_cm / 50 and top_m > 0.45 * usual_height_m(dbh_cm)
-    # Stems taper by under 10 cm a metre, even in the crown.
-    last = [section.diameter_cm / 10 + section.centre_m[2] for section in stem.curve[-5:]]
+    # Stems taper by under 10 cm a metre, even in the crown, where twigs may add 10 cm to a section.
+    last = [section.diameter_cm / 10 - 1 + section.centre_m[2] for section in stem.curve[-5:]]
     return _Top(highest[0], se_m, bool(is_crown and (not last or np.median(last) < highest[0, 2])))
+
+
+def _is_own(top: _Top, axis: Axis, ground_z_m: float, all_pieces_m: np.ndarray) -> bool:
+    """Whether the stem was followed well toward the top, and no taller stem stands close enough to own it."""
+    offsets_m = all_pieces_m[all_pieces_m[:, 2] > max(top.point_m[2] - 1, axis.z_m[-1])] - top.point_m
+    followed = axis.z_m[-1] - ground_z_m > 0.35 * (top.point_m[2] - ground_z_m)
+    nearest_m = np.hypot(offsets_m[:, 0], offsets_m[:, 1]).min(initial=np.inf)
+    return bool(followed and nearest_m > 1.0 + 0.2 * (top.point_m[2] - axis.z_m[-1]))
 
 
 def _ends_thick(stem: Stem, axis: Axis, top: _Top) -> bool:
@@ -93,5 +105,5 @@ def _ceiling(heights_m: np.ndarray) -> float:
     """The level at which a cloud was cut off, or infinity: a canopy thins out upward, and a cut does not."""
     depths_m = heights_m.max() - heights_m
     last, earlier = (np.count_nonzero(np.abs(depths_m - depth_m) < 0.15) for depth_m in (0.15, 1.2))
-    sudden = last > 0.4 * earlier and last > 0.001 * len(heights_m)
+    sudden = last > 0.6 * earlier and last > 0.001 * len(heights_m)
     return float(heights_m.max()) if sudden else np.inf

@@ -42,7 +42,7 @@ def _is_long_and_round(axis: Axis, above_m: np.ndarray, least_length_m: float) -
     seen_m = np.minimum(np.diff(axis.z_m, prepend=axis.z_m[0] - 0.8), 1.0) @ pieces.filled
     radius_m = np.median(pieces.radius_m[above_m < above_m[0] + _BOLE_M])
     # The higher a stem first shows, the more of it must be seen for it not to be a limb.
-    long = seen_m >= max(least_length_m, 2 * (above_m[0] - 0.5))
+    long = seen_m >= max(least_length_m, 2 * (above_m[0] - 1.1))
     bends = np.percentile(pieces.arc_deg, 75) > FLAT_DEG + 60 * radius_m
     return bool(long and bends and 2 * radius_m > 0.7 * LEAST_DIAMETER_M)
 
@@ -91,8 +91,11 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis]) -> bool:
     sector = ((np.arctan2(local[:, 1] - y, local[:, 0] - x) / (2 * np.pi) + 0.5) * _SECTORS).astype(
         int
     ) % _SECTORS
-    if on.sum() < 2:
+    if on.sum() < 3:
         return False
+    about_plane_m2 = np.linalg.eigvalsh(np.cov(local[on].T))[0]
+    if about_plane_m2 < 1.2 * np.mean(off_m[on] ** 2):
+        return False  # a board fits as well
     layers = np.bincount(layer[on] - layer[on].min())
     cells = np.zeros((layer.max() + 1, _SECTORS), bool)
     cells[layer[on], sector[on]] = True

@@ -32,14 +32,57 @@ def find_ground(xyz_m: np.ndarray) -> Terrain | None:
     grid = _Grid(origin_m, cell_m, extent_m)
     cells = grid.cell_of(xyz_m)
 
-    lows = xyz_m[_lowest_layers(cells, xyz_m[:, 2])]
-    plane = _plane_under(lows)
-    if np.hypot(*plane[:2]) > _STEEPEST:
+    # Sparse ground has a point or two in a cell. Where those give little ground, they may be strays under it.
+    best, most_bare, occupied = None, _LEAST_AREA_M2 / cell_m**2, np.count_nonzero(np.bincount(cells))
+    for least in (1, 3, 12):
+        z_m = _surface(grid, xyz_m, cells, least)
+        if z_m is None:
+            continue
+        above_m = xyz_m[:, 2] - grid.terrain(z_m).height_at(xyz_m)
+        on, over, under = grid.counts(cells, above_m, (-0.15, 0.15), (0.45, 0.75), (-np.inf, -0.5))
+        bare = np.count_nonzero(on > 3 * over)
+        if bare >= max(most_bare, 0.2 * np.count_nonzero(on)) and under.sum() < 0.5 * on.sum():
+            seen = ndimage.maximum_filter(on > 0, 2 * round(1 / cell_m) + 1)
+            best, most_bare = Terrain(origin_m, cell_m, z_m, seen), 1.2 * bare
+            if bare > 0.2 * occupied and on.sum() > 1.5 * np.count_nonzero(on):
+                break
+    return best
+
+
+def open_ground_share(xyz_m: np.ndarray, terrain: Terrain | None) -> float:
+    """The share of the cloud's plan where the ground shows as a thin, unbroken sheet.
+
+    Near 0, the terrain is only the underside of the cloud: sparse ground, undergrowth, or even crowns.
+    """
+    if terrain is None:
+        return 0.0
+    extent_m = (np.array(terrain.z_m.shape[::-1]) - 1) * terrain.cell_m
+    xyz_m = xyz_m[
+        ((xyz_m[:, :2] >= terrain.origin_m) & (xyz_m[:, :2] < terrain.origin_m + extent_m)).all(axis=1)
+    ]
+    grid = _Grid(terrain.origin_m, terrain.cell_m, extent_m)
+    cells = grid.cell_of(xyz_m)
+    on, over = grid.counts(cells, xyz_m[:, 2] - terrain.height_at(xyz_m), (-0.1, 0.1), (0.15, 0.35))
+    bare = on > 2 * over
+    among_bare = (
+        ndimage.uniform_filter(bare.astype(float), 5 if grid.cell_m < _CELL_M else 3, mode="constant") > 0.6
+    )
+    return float(np.count_nonzero(bare & among_bare) / np.count_nonzero(np.bincount(cells)))
+
+
+def _surface(grid: "_Grid", xyz_m: np.ndarray, cells: np.ndarray, least: int) -> np.ndarray | None:
+    """The surface through the lowest layers of `least` points or more; None if it is too steep."""
+    lows = xyz_m[_lowest_layers(cells, xyz_m[:, 2], least)]
+    if len(lows) < 4 or np.hypot(*(plane := _plane_under(lows))[:2]) > _STEEPEST:
         return None
-    lows = xyz_m[_lowest_layers(cells, xyz_m[:, 2] - xyz_m[:, :2] @ plane[:2])]
+    if (
+        np.hypot(*plane[:2]) * grid.cell_m > _LAYER_M
+    ):  # a level layer would hold only a strip of a cell's ground
+        tilted = _lowest_layers(cells, xyz_m[:, 2] - xyz_m[:, :2] @ plane[:2], least)
+        lows = xyz_m[tilted] if len(tilted) else lows
     z_m = grid.x_m * plane[0] + grid.y_m * plane[1] + plane[2]
-    scale_m = extent_m.max() / 3
-    while scale_m > cell_m:
+    scale_m = max(grid.shape) * grid.cell_m / 3
+    while scale_m > grid.cell_m:
         for _ in range(3):
             off_m = lows[:, 2] - grid.terrain(z_m).height_at(lows)
             reach_m = 0.12 + 0.2 * scale_m
@@ -48,27 +91,15 @@ def find_ground(xyz_m: np.ndarray) -> Terrain | None:
         scale_m /= 1.7
 
     # The lowest layer lies under the middle of a noisy surface, so settle on the points themselves.
-    above_m = xyz_m[:, 2] - grid.terrain(z_m).height_at(xyz_m)
-    close = np.flatnonzero(np.abs(above_m) < 0.2)
+    close = np.flatnonzero(np.abs(xyz_m[:, 2] - grid.terrain(z_m).height_at(xyz_m)) < 0.2)
     close = close[:: len(close) // 300_000 + 1]
-    points, near_cells = xyz_m[close], cells[close]
+    points, cells = xyz_m[close], cells[close]
     for reach_m in (0.15, 0.1):
         off_m = points[:, 2] - grid.terrain(z_m).height_at(points)
         weights = _biweight(off_m / reach_m)
-        weights /= np.bincount(near_cells, weights, grid.size)[near_cells] + 0.5
-        z_m = z_m + grid.smooth(points, off_m, weights, cell_m)
-
-    # Ground is a sheet, with far fewer points just over it than on it, and none to speak of under it.
-    on, over = (
-        np.bincount(cells[(above_m > low) & (above_m < high)], minlength=grid.size)
-        for low, high in [(-0.15, 0.15), (0.45, 0.75)]
-    )
-    bare = on > 3 * over
-    is_sheet = bare.sum() * cell_m**2 >= _LEAST_AREA_M2 and bare.sum() > 0.2 * (on > 0).sum()
-    if not is_sheet or (above_m < -0.5).sum() > 0.5 * on.sum() or (on > 0).sum() < 0.12 * len(lows):
-        return None
-    seen = ndimage.maximum_filter(on.reshape(grid.shape) > 0, 2 * round(1 / cell_m) + 1)
-    return Terrain(origin_m, cell_m, z_m, seen)
+        weights /= np.bincount(cells, weights, grid.size)[cells] + 0.5
+        z_m = z_m + grid.smooth(points, off_m, weights, grid.cell_m)
+    return z_m
 
 
 def ground_points(above_m: np.ndarray) -> np.ndarray:
@@ -89,6 +120,13 @@ class _Grid:
         column, row = (((xyz_m[:, i] - self.origin_m[i]) / self.cell_m + 0.5).astype(int) for i in (0, 1))
         return row * self.shape[1] + column
 
+    def counts(
+        self, cells: np.ndarray, above_m: np.ndarray, *layers_m: tuple[float, float]
+    ) -> list[np.ndarray]:
+        """For each layer over the ground, the number of its points in each cell."""
+        chosen = (cells[(above_m > low) & (above_m < high)] for low, high in layers_m)
+        return [np.bincount(one, minlength=self.size).reshape(self.shape) for one in chosen]
+
     def terrain(self, z_m: np.ndarray) -> Terrain:
         return Terrain(self.origin_m, self.cell_m, z_m, np.ones(self.shape, bool))
 
@@ -96,6 +134,15 @@ class _Grid:
         self, xyz_m: np.ndarray, values: np.ndarray, weights: np.ndarray, scale_m: float
     ) -> np.ndarray:
         """At each node, a plane through the values around it; it fades to 0 where there are none."""
+        if scale_m > 6 * self.cell_m:  # a wide kernel is as good, and far quicker, on a coarser grid
+            extent_m = np.array(self.shape[::-1]) * self.cell_m
+            coarse = _Grid(self.origin_m, scale_m / 3, extent_m)
+            nodes_m = np.column_stack([self.x_m.ravel(), self.y_m.ravel()])
+            return (
+                coarse.terrain(coarse.smooth(xyz_m, values, weights, scale_m))
+                .height_at(nodes_m)
+                .reshape(self.shape)
+            )
         cells = self.cell_of(xyz_m)
         x, y = ((xyz_m[:, :2] - self.origin_m) / scale_m).T
         terms = [np.ones_like(x), x, y, values, x * x, x * y, y * y, x * values, y * values]
@@ -112,7 +159,7 @@ class _Grid:
         return plane * sums[0] / (sums[0] + 0.02 / sigma**2)
 
 
-def _lowest_layers(cells: np.ndarray, z_m: np.ndarray) -> np.ndarray:
+def _lowest_layers(cells: np.ndarray, z_m: np.ndarray, least: int) -> np.ndarray:
     """One point of each cell, from its lowest layer that is not nearly empty beside those just above."""
     layers = np.clip((z_m - np.median(z_m[:: len(z_m) // 1000 + 1])) / _LAYER_M + 2**15, 0, 2**16 - 9)
     keys = (cells << 16) + layers.astype(int)
@@ -123,7 +170,7 @@ def _lowest_layers(cells: np.ndarray, z_m: np.ndarray) -> np.ndarray:
     for step in range(1, 6):
         above = np.where(keys[step:] - keys[:-step] < 6, counts[step:], 0)
         fullest[:-step] = np.maximum(fullest[:-step], above)
-    filled = np.flatnonzero(counts >= 0.15 * fullest)
+    filled = np.flatnonzero(counts >= np.maximum(0.15 * fullest, least))
     lowest = filled[np.diff(keys[filled] >> 16, prepend=-1) > 0]
     return order[starts[lowest] + counts[lowest] // 2]
 
