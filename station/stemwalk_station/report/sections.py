@@ -29,16 +29,16 @@ def section_picture(section: Section | None, *, inches: bool = False) -> Markup:
     def to_px(xy_m: np.ndarray) -> np.ndarray:
         return xy_m * (px_per_m, -px_per_m) + _SIDE_PX / 2
 
+    turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    circle_m = radius_m * np.column_stack([np.cos(turns), np.sin(turns)])
+    outline_m = section.outline_m if len(section.outline_m) else circle_m
+    parts.append(drawing.stroke(drawing.path_data(to_px(outline_m), closed=True), AMBER, 1.8))
     points = to_px(_some(section.points_m, _MOST_POINTS))
     parts.append(drawing.dots(points[((points > 0) & (points < _SIDE_PX)).all(axis=1)], GREEN, 1.1, 0.75))
     feet_m = _some(section.tangents_m, _MOST_TANGENTS)
     along_m = feet_m[:, ::-1] * (-0.3, 0.3)
     rays_m = np.stack([feet_m - along_m, feet_m + along_m, feet_m * np.nan], axis=1).reshape(-1, 2)
     parts.append(drawing.stroke(drawing.path_data(to_px(rays_m)), BLUE, 0.7, extra='opacity=".6"'))
-    turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    circle_m = radius_m * np.column_stack([np.cos(turns), np.sin(turns)])
-    outline_m = section.outline_m if len(section.outline_m) else circle_m
-    parts.append(drawing.stroke(drawing.path_data(to_px(outline_m), closed=True), AMBER, 1.4))
     unit, unit_m = ("in", _INCH_M) if inches else ("cm", 0.01)
     length = drawing.round_step(22 / (px_per_m * unit_m))
     bar_px = length * unit_m * px_per_m

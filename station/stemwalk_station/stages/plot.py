@@ -77,10 +77,16 @@ def plot(
             identity += hashlib.sha256("".join(sorted(measured.input_hashes.values())).encode()).hexdigest()
         with run.timed("mapping what was seen"):
             layout = lay_out(measured, outline, rules, run)
-        options = {"input": str(source), "scale": scale, "centre": centre, "crs": crs, "out_crs": out_crs}
+        options = {
+            "input": Path(source).resolve().name,
+            "scale": scale,
+            "centre": centre,
+            "crs": crs,
+            "out_crs": out_crs,
+        }
         options |= {
-            "protocol_file": protocol and str(protocol),
-            "field_sheet": field_sheet and str(field_sheet),
+            "protocol_file": protocol and Path(protocol).name,
+            "field_sheet": field_sheet and Path(field_sheet).name,
         }
         photography = measured.photography
         saved = SavedPlot(

@@ -1,0 +1,189 @@
+"""A made-up survey whose measuring is skipped, so that everything after it can be tried quickly."""
+
+import csv
+import json
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from stemwalk_shared.frames import pole_from_camera
+from stemwalk_shared.survey_reader import read_survey
+from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.geometry.frame import Frame, frame_about
+from stemwalk_station.stages import plot as stage
+from stemwalk_station.stages.measured import MeasuredPlot, Photography, ScaleCheck, Stand
+from stemwalk_station.stages.review import PlotUnderReview
+from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.records import Section, Stem
+from stemwalk_station.terrain.model import Terrain
+
+# x, y and DBH in a plot from (0, 0) to (12, 12). The second hides behind the first from station 2.
+STEMS = [
+    (3, 2, 30),
+    (3, 5, 41),
+    (7.5, 1.5, 18),
+    (10, 4.5, 25),
+    (5, 8, 36),
+    (1.5, 10, 12),
+    (8, 10.5, 22),
+    (13.5, 7, 28),
+]
+FEET = {1 + i: (3.0 * (i % 5), 3.0 * (i // 5), 0.0) for i in range(25)}
+VIEWS = {"left": -120, "ahead": 0, "right": 120}
+LENS = Lens((300, 200), (90.0, 90.0), (149.5, 99.5))
+
+
+def stem_of(x, y, dbh_cm):
+    centre = np.array([x, y, 1.3])
+    fit = {"se_cm": 0.3, "shape": "circle", "arc_deg": 300.0, "residual_cm": 0.2, "count": 40}
+    breast = Section(along_m=1.3, centre_m=centre, diameter_cm=dbh_cm, **fit) if dbh_cm else None
+    return Stem(centre_m=centre, ground_z_m=0.0, direction=np.array([0, 0, 1.0]), breast=breast, top_m=6.0)
+
+
+@dataclass
+class Walk:
+    folder: Path
+    out: Path
+    stems: list = field(default_factory=lambda: list(STEMS))
+    notes: list = field(default_factory=lambda: [{"station": s, "kind": "corner"} for s in (1, 5, 21, 25)])
+    header: dict = field(default_factory=dict)
+    lost: tuple = ()
+    frame: Frame = field(default_factory=lambda: frame_about(np.array([47.31, 11.42, 800.0])))
+    photography: dict = field(default_factory=dict)
+    measured: int = 0
+
+    def run(self, **options):
+        camera = {"position_m": [0, 0, 1.4], "pitch_deg": 0, "focal_px": 90}
+        header = {"format": 1, "plot": "Fichte <7>", "started": "2026-06-04T13:00:00Z", "simulated": True}
+        header["rig"] = {"antenna_m": [0, 0, 2], "cameras": {"lower": camera}}
+        shots = [
+            {"station": s, "view": v, "time": "", "images": {"lower": {"path": f"{s}{v}.jpg", "sha256": ""}}}
+            for s in FEET
+            for v in VIEWS
+        ]
+        (self.folder / "survey.json").write_text(json.dumps(header | self.header))
+        for name, lines in (("shots", shots), ("notes", self.notes)):
+            (self.folder / f"{name}.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+        stage.plot(self.folder, self.out, **options)
+
+    def measure(self, *_):
+        self.measured += 1
+        feet = {station: np.array(foot) for station, foot in FEET.items() if station not in self.lost}
+        shots = [(station, view) for station in feet for view in VIEWS]
+        names = [f"{station}{view}.jpg" for station, view in shots]
+        poses = Poses(
+            names,
+            [LENS],
+            np.zeros(len(shots), int),
+            np.array([pole_from_camera(VIEWS[view], 0, 0) for _, view in shots]),
+            np.array([feet[station] + (0, 0, 1.4) for station, _ in shots]),
+            np.empty((0, 3)),
+            np.empty((0, 2), int),
+            0.4,
+        )
+        photography = Photography(
+            poses=poses,
+            paths=[self.folder / name for name in names],
+            photos=75,
+            route_m=np.array(list(feet.values())),
+            station_foot_m=feet,
+            lost_stations=list(self.lost),
+            scale_se=0.003,
+            scale_checks=[ScaleCheck("rig baseline", 1.0, 0.003)],
+            gnss_shots={"float": 75},
+            position_se_m=0.1,
+        )
+        stems = estimate_heights([stem_of(*stem) for stem in self.stems])
+        x, _ = np.meshgrid(np.arange(-2.0, 16), np.arange(-2.0, 16))
+        stand = Stand(
+            xyz_m=np.array([stem.centre_m for stem in stems] + [(6, 6, 0.0)]),
+            colours=None,
+            is_ground=np.arange(len(stems) + 1) == len(stems),
+            stem_of=np.append(np.arange(len(stems)), -1),
+            terrain=Terrain(np.array([-2.0, -2.0]), 1.0, 0.01 * x, np.ones(x.shape, bool)),
+            stems=stems,
+        )
+        survey = read_survey(self.folder)
+        return MeasuredPlot(
+            name=survey.header.plot,
+            kind="survey",
+            frame=self.frame,
+            stand=stand,
+            input_hashes={"photos": "0"},
+            simulated=True,
+            photography=replace(photography, **self.photography),
+            survey=survey,
+        )
+
+    def take_photos(self):
+        for station in FEET:
+            for view in VIEWS:
+                Image.new("RGB", LENS.size_px, "olive").save(self.folder / f"{station}{view}.jpg")
+
+    def note(self, station, at, **values):
+        """A tree note on the point `at`, in the photo ahead."""
+        sight = (np.array(at) - FEET[station] - (0, 0, 1.4)) @ pole_from_camera(0, 0, 0)
+        pixel = LENS.project(sight).tolist()
+        self.notes.append({"station": station, "kind": "tree", "view": "ahead", "pixel": pixel} | values)
+
+    @property
+    def summary(self):
+        return json.loads((self.out / "summary.json").read_text())
+
+    @property
+    def report(self):
+        return (self.out / "report.html").read_text()
+
+    @property
+    def trees(self):
+        with (self.out / "trees.csv").open(encoding="utf-8") as file:
+            return list(csv.DictReader(file))
+
+    def at(self, x, y):
+        """The row of the tree at a local position, or None."""
+        place = self.frame.to_output(np.array([x, y]))
+        rows = [
+            r for r in self.trees if np.hypot(float(r["x_m"]) - place[0], float(r["y_m"]) - place[1]) < 0.3
+        ]
+        assert len(rows) <= 1
+        return rows[0] if rows else None
+
+    def edit(self, action, at=None, why="", **values):
+        """As the review page would, and wait for the results."""
+        review = PlotUnderReview(self.out)
+        tree_id = int(self.at(*at)["tree_id"]) if isinstance(at, tuple) else at
+        review.edit(
+            {"action": action, "tree_id": tree_id, "values": values, "why": why, "run": review.state()["run"]}
+        )
+        review.close()
+        assert review.state()["results"].endswith("up to date.")
+
+
+@pytest.fixture
+def walk(tmp_path, monkeypatch):
+    walk = Walk(tmp_path / "Wälder 2026", tmp_path / "résultats 1")
+    walk.folder.mkdir()
+    monkeypatch.setattr(stage, "_measure", walk.measure)
+    return walk
+
+
+@pytest.fixture(scope="session")
+def scan():
+    """Write a small scan of upright stems as an XYZ file."""
+
+    def write(path, stems=STEMS[:7], seed=0):
+        random = np.random.default_rng(seed)
+        parts = [np.column_stack([random.uniform(0, 12, (9000, 2)), np.zeros(9000)])]
+        for x, y, dbh_cm in stems:
+            turn, z = random.uniform(0, 2 * np.pi, 2500), random.uniform(0, 5, 2500)
+            parts.append(
+                np.column_stack([x + dbh_cm / 200 * np.cos(turn), y + dbh_cm / 200 * np.sin(turn), z])
+            )
+        points = np.concatenate(parts)
+        np.savetxt(path, points + random.normal(0, 0.002, points.shape), "%.4f")
+        return path
+
+    return write

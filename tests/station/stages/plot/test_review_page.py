@@ -1,0 +1,107 @@
+import http.client
+import json
+import re
+import signal
+import subprocess
+import sys
+import threading
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from stemwalk_station.geometry.frame import Frame
+from stemwalk_station.review.server import MAX_REQUEST_BYTES, ReviewServer
+from stemwalk_station.stages.plot import plot
+from stemwalk_station.stages.review import PlotUnderReview
+
+
+def test_an_edit_in_the_browser_is_kept_through_a_rerun(walk, scan, tmp_path, monkeypatch, program):
+    monkeypatch.undo()
+    walk.frame = Frame()
+    plot(scan(tmp_path / "scan.xyz"), walk.out, boundary="rect:0,0,12,12")
+    first, second = ((float(row["x_m"]), float(row["y_m"])) for row in walk.trees[:2])
+    command = [sys.executable, "-m", "stemwalk_station", "review", walk.out, "--no-browser"]
+    with (
+        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server,
+        sync_playwright() as playwright,
+    ):
+        try:
+            url = re.search(r"http://\S+", server.stderr.readline())[0]
+            page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
+            errors = []
+            page.on("pageerror", lambda error: errors.append(error))
+            page.on("console", lambda line: errors.append(line.text) if "400" not in line.text else None)
+            expect.set_options(timeout=60_000)
+            page.goto(url)
+            expect(page.locator("#pictures svg")).to_be_visible()
+            page.keyboard.type("s<b>Föhre\n")
+            expect(page.locator("#title")).to_have_text("Tree 2")
+            expect(page.locator("#rows")).to_contain_text("<b>Föhre")
+            page.keyboard.type("dthick\n")
+            expect(page.locator("#error")).to_contain_text("not a number")
+            page.keyboard.press("Escape")
+            page.keyboard.type("x")
+            expect(page.locator("#title")).to_have_text("Tree 3")
+            page.keyboard.type("a")
+            page.locator("#map").click()
+            page.keyboard.type("14\n")
+            expect(page.locator("#title")).to_have_text("Tree 8")
+            expect(page.locator("#saved")).to_contain_text("up to date")
+            assert walk.at(6, 6)["dbh_cm"] == "14"
+
+            plot(scan(tmp_path / "scan.xyz", seed=1), walk.out, boundary="rect:0,0,12,12")
+            assert [walk.at(*first)["species"], walk.at(*second), walk.at(6, 6)["dbh_cm"]] == [
+                "<b>Föhre",
+                None,
+                "14",
+            ]
+            page.set_viewport_size({"width": 360, "height": 740})
+            for address in (url, (walk.out / "report.html").as_uri()):
+                page.goto(address)
+                expect(page.locator("main")).to_contain_text("<b>Föhre")
+                assert page.evaluate("document.documentElement.scrollWidth") <= 360
+            assert not errors
+        finally:
+            server.send_signal(signal.SIGINT)
+    assert server.returncode == 0
+
+
+@pytest.fixture
+def server(walk):
+    walk.run()
+    review = PlotUnderReview(walk.out)
+    with ReviewServer({"plot": review}) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield server
+        server.shutdown()
+    review.close()
+
+
+def test_only_its_own_page_may_edit(walk, server):
+    def post(body, **headers):
+        own = {"Origin": server.url.rstrip("/"), "X-Review-Token": server.token}
+        sent = {name: value for name, value in (own | headers).items() if value is not None}
+        connection = http.client.HTTPConnection(*server.server_address)
+        connection.request("POST", "/edit", body, sent)
+        status = connection.getresponse().status
+        connection.close()
+        return status
+
+    edit = {"action": "drop", "tree_id": 1, "run": server.plots["plot"].state()["run"]}
+    body = json.dumps(edit).encode()
+    assert server.server_address[0] == "127.0.0.1"
+    for headers in (
+        {"X-Review-Token": None},
+        {"X-Review-Token": "stale"},
+        {"Origin": None},
+        {"Origin": "http://example.org"},
+        {"Origin": "http://example.org", "Host": "example.org"},
+    ):
+        assert post(body, **headers) == 403
+    assert post(b"", **{"Content-Length": str(MAX_REQUEST_BYTES + 1)}) == 413
+    for bad in ({"tree_id": 99}, {"run": "old"}, {"values": {"dbh_cm": "nan"}}, {"values": {"flags": "x"}}):
+        assert post(json.dumps(edit | bad).encode()) == 400
+    assert post(b"[") == 400
+    assert not (walk.out / "edits.json").exists()
+    assert post(body) == 200
+    assert (walk.out / "edits.json").exists()
