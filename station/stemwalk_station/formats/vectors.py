@@ -78,10 +78,13 @@ def read_layer(path: Path, polygons_first: bool = False) -> Layer:
     layers = []
     try:
         with warnings.catch_warnings(action="ignore"):
-            names = [name for name, kind in pyogrio.list_layers(source) if kind]
-            for name in sorted(names, key=lambda name: not (polygons_first and name == "boundary")):
+            # By number: a GeoJSON without a name is given a new one each time that it is opened.
+            listed = [
+                (number, name) for number, (name, kind) in enumerate(pyogrio.list_layers(source)) if kind
+            ]
+            for number, _ in sorted(listed, key=lambda item: not (polygons_first and item[1] == "boundary")):
                 meta, _, wkb, values = pyogrio.raw.read(
-                    source, layer=name, force_2d=True, max_features=MAX_FEATURES + 1
+                    source, layer=number, force_2d=True, max_features=MAX_FEATURES + 1
                 )
                 shapes = shapely.from_wkb(wkb, on_invalid="fix")
                 kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))

@@ -182,7 +182,7 @@ def _alignment(comparison: Comparison, scores: Mapping[str, Any], units: Units) 
     moved = "none: the lists were compared as they stand"
     if scores["aligned"]:
         sense = "clockwise" if scores["turn_deg"] >= 0 else "anticlockwise"
-        moved = f"turned {abs(scores['turn_deg']):.1f}\u00b0 {sense} and shifted {length(scores['shift_m'])}, not scaled"
+        moved = f"turned {abs(scores['turn_deg']):.1f}\u00b0 {sense}, shifted {length(scores['shift_m'])}"
     by_tag = f"{scores['paired_by_tag']} by tag, the rest " * bool(scores["paired_by_tag"])
     clipped = (
         "the boundary on the map"

@@ -19,11 +19,10 @@ _FLAGS = {
     "zero_dbh": "A DBH of 0 counts as a stem without basal area (an empty cell means not measured)",
     "repeated_position": "Stems that share a position all count",
     "on_boundary": "A stem exactly on the boundary counts as in",
-    "near_boundary": "Nearer to the boundary than their position error, so in or out by chance",
+    "near_boundary": "Nearer to the boundary than their position error",
     "no_position": "Stems without a position count as in the plot, and are left out of the structure",
     "outside_equation": "Outside the DBH range of their volume or biomass equation",
 }
-_PER_HECTARE = "area_m2 stems_per_ha basal_area_m2_ha dominant_height_m volume_m3_ha biomass_mg_ha carbon_mg_ha co2e_mg_ha"
 
 
 def with_flags(trees: TreeList, plot: Tally, site: Site) -> TreeList:
@@ -115,7 +114,7 @@ def reasons_of(
     for name, value in vars(figures).items():
         if value is not None or name.startswith(("dead", "root")) or name.endswith("share"):
             continue
-        if plot.expansion is None and name in _PER_HECTARE.split():
+        if plot.expansion is None and (name.endswith("_ha") or name in ("area_m2", "dominant_height_m")):
             reasons[name] = "no boundary"
         elif name == "area_m2":
             reasons[name] = "an angle count has no area"

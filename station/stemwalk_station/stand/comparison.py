@@ -47,7 +47,7 @@ class Comparison:
 
 
 def compare_trees(pairing: Pairing, boundary: Boundary | None, min_dbh_cm: float) -> Comparison:
-    """Trees are paired first and clipped after, so that a pair astride the line is neither missed nor extra."""
+    """Trees are clipped after pairing, so that a pair astride the line is neither missed nor extra."""
     ours, field = pairing.ours, pairing.field
     ours_counts, field_counts = (_counts(trees, boundary, min_dbh_cm) for trees in (ours, field))
     kept = field_counts[pairing.pairs[:, 1]]

@@ -112,7 +112,7 @@ def _why_not(fit: Fit, mirrored: Fit) -> str:
     if mirrored.holds:
         return "one is the mirror image of the other, as when x and y are swapped"
     if fit.is_sure:
-        return f"they share some trees, but only {fit.overlap:.0%} of either lies within the other, as neighbours do"
+        return f"like neighbouring plots, they share some trees but overlap by only {fit.overlap:.0%}"
     if fit.rival_log_odds > 6:
         return "several placements pair them about equally well, as in planted rows"
     return "no turn and shift pairs their trees better than chance would"
