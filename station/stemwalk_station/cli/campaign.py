@@ -1,0 +1,54 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from stemwalk_station.cli import options
+
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A dask scheduler to run on. Default: this machine's cores.")
+]
+
+
+def campaign(
+    sources: Annotated[
+        list[Path], Argument(metavar="INPUT...", help="Surveys, clouds, tree tables, or folders of them.")
+    ],
+    out: options.Out,
+    plots: Annotated[
+        Path | None, Option(metavar="TABLE", help="Each plot's boundary, stratum and stratum_area_ha.")
+    ] = None,
+    boundary: Annotated[
+        str | None, Option(metavar="SHAPE", help="The boundary of every plot that --plots gives none.")
+    ] = None,
+    precision: Annotated[
+        float,
+        Option(metavar="PERCENT", help="Tell how many plots give a 95% interval this close to the mean."),
+    ] = 10.0,
+    scheduler: Scheduler = None,
+    protocol: options.Protocol = None,
+    edge: options.Edge = None,
+    min_dbh: options.MinDbh = None,
+    units: options.Units = None,
+    column: options.Columns = None,
+    crs: options.Crs = None,
+    out_crs: options.OutCrs = None,
+) -> None:
+    """Process many plots, and estimate the forest with its sampling error."""
+    from stemwalk_station.stages.campaign import run_campaign
+
+    run_campaign(
+        sources,
+        out,
+        plots=plots,
+        boundary=boundary,
+        precision_percent=precision,
+        scheduler=scheduler,
+        protocol=protocol,
+        edge=edge,
+        min_dbh_cm=min_dbh,
+        units=units,
+        columns=column or (),
+        crs=crs,
+        out_crs=out_crs,
+    )

@@ -1,0 +1,248 @@
+"""The report and the workbook of a campaign."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from stemwalk_station.report import page, stand_charts
+from stemwalk_station.report.charts import PALETTE, Chart, Map
+from stemwalk_station.report.page import Figure, number
+from stemwalk_station.report.stand import rules_of, stand_table
+from stemwalk_station.report.stand_sheets import Sheet, curves_sheet, sheet_of, stand_table_sheet
+from stemwalk_station.report.units import UNITS, Unit, Units, label_and_unit, shown_columns
+from stemwalk_station.stand.campaign import Campaign, Stratum
+from stemwalk_station.stand.protocol import Protocol
+
+_PLOT_FIGURES = ("stems_per_ha", "basal_area_m2_ha", "quadratic_mean_dbh_cm", "mean_height_m", "volume_m3_ha")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotLine:
+    plot: str
+    stratum: str
+    folder: str | None = None
+    crs: str | None = None
+    simulated: bool = False
+    provisional: Sequence[str] = ()
+    refused: str | None = None
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def status(self) -> str:
+        return "refused" if self.refused else "provisional" if self.provisional else "finished"
+
+
+def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol, warnings: list[str]) -> str:
+    units, whole = UNITS[rules.units], campaign.whole
+    tiles = []
+    for name, estimate in list(whole.estimates.items())[:5]:
+        label, unit = label_and_unit(name, units)
+        note = (
+            estimate.reason
+            or f"SE {unit.text(estimate.se)}; 95%: {_interval(estimate.low, estimate.high, unit)}"
+        )
+        tiles.append(Figure(label, unit.text(estimate.mean), unit.label, note))
+    refused = [f"Plot {line.plot}: {line.refused}" for line in lines if line.refused]
+    strata = [
+        page.join([page.heading(f"Stratum {stratum.name}"), _estimates(stratum, campaign, units)])
+        for stratum in campaign.strata
+    ]
+    table, class_cm = campaign.stand_table, rules.dbh_class_cm
+    sections = [
+        page.section(
+            "Estimates",
+            page.figures(tiles),
+            page.join([page.heading("Refused, and not in the estimates"), page.bullets(refused)])
+            if refused
+            else None,
+            _estimates(whole, campaign, units),
+            page.paragraph(_method(campaign), soft=True),
+        ),
+        page.section("Strata", *strata),
+        page.section("Plots", _plot_charts(campaign, lines, units), _plot_table(lines, units)),
+        page.section(
+            "Diameters", stand_charts.diameter_distribution(table, class_cm, True, units) if table else None
+        ),
+        page.section("Heights", stand_charts.height_curves(campaign.live_trees, campaign.curves, units)),
+        page.section("Stand table", stand_table(table, class_cm, True, units) if table else None),
+        page.section("Warnings", page.bullets(warnings)),
+        page.section("Settings", page.facts(_settings(campaign, rules))),
+    ]
+    notices = [page.notice(text, lead=lead, warning=True) for lead, text in _cautions(lines)]
+    area = f" in {units.land.text(whole.area_ha)} {units.land.label}" if whole.area_ha else ""
+    trees = sum(len(inventory.trees) for inventory in campaign.inventories)
+    subtitle = f"{len(campaign.plots)} plots{area}, {number(trees)} trees"
+    return page.render_page(rules.name or "Campaign", sections, subtitle=subtitle, notices=notices)
+
+
+def campaign_sheets(
+    campaign: Campaign,
+    lines: list[PlotLine],
+    plots: Sheet,
+    trees: Sheet,
+    rules: Protocol,
+    warnings: list[str],
+) -> dict[str, Sheet]:
+    units = UNITS[rules.units]
+    rows: list[Sequence[Any]] = [(lead, *[None] * 13, text) for lead, text in _cautions(lines)]
+    for stratum in (campaign.whole, *campaign.strata):
+        for name, e in stratum.estimates.items():
+            (label, unit), total = label_and_unit(name, units), _total_unit(name, units)
+            means = map(unit.of, (e.mean, e.se, e.low, e.high))
+            totals = map(total.of, (e.total, e.total_se, e.total_low, e.total_high))
+            where = stratum.name or "all"
+            rows.append(
+                (where, label, e.plots, *means, unit.label, *totals, total.label, e.plots_needed, e.reason)
+            )
+    headers = [
+        "Stratum",
+        "Figure",
+        "Plots",
+        "Mean",
+        "SE",
+        "95% from",
+        "95% to",
+        "Unit",
+        "Total",
+        "SE of total",
+    ]
+    headers += [
+        "Total from",
+        "Total to",
+        "Unit of total",
+        f"Plots for \u00b1{campaign.precision_percent:g}%",
+        "Note",
+    ]
+    return {
+        "Estimates": sheet_of(headers, rows),
+        "Plots": shown_columns(plots, units),
+        "Trees": shown_columns(trees, units),
+        "Stand table": stand_table_sheet(campaign.stand_table, rules.dbh_class_cm, True, units),
+        "Height curves": curves_sheet(campaign.curves),
+        "Settings": sheet_of(("Setting", "Value"), [pair for pair in _settings(campaign, rules) if pair[1]]),
+        "Warnings": {"Warning": warnings},
+    }
+
+
+def _cautions(lines: list[PlotLine]) -> list[tuple[str, str]]:
+    counts = {status: sum(line.status == status for line in lines) for status in ("refused", "provisional")}
+    cautions = [
+        (
+            "Simulated.",
+            sum(line.simulated for line in lines),
+            "come from a rendered forest, with no real tree.",
+        ),
+        (
+            "Incomplete.",
+            counts["refused"],
+            "were refused. If they differ from the rest, the estimates are biased.",
+        ),
+        ("Provisional.", counts["provisional"], "are provisional, and are in the estimates."),
+    ]
+    return [(lead, f"{count} of the {len(lines)} plots {text}") for lead, count, text in cautions if count]
+
+
+def _settings(campaign: Campaign, rules: Protocol) -> list[tuple[str, str | None]]:
+    equations = {
+        kind: sorted(
+            {text.partition(", for ")[0] for one in campaign.inventories for text in one.equations[kind]}
+        )
+        for kind in ("volume", "biomass")
+    }
+    return [("Height curves", "pooled over all plots, by species"), *rules_of(rules, equations)]
+
+
+def _method(campaign: Campaign) -> str:
+    weights = "Strata are weighted by their areas." if campaign.is_weighted else "Every plot weighs the same."
+    totals = "" if campaign.whole.area_ha else " For totals, give stratum_area_ha in the table of plots."
+    return (
+        f"{weights} The errors are those of sampling, as if the plots had been placed at random; they leave "
+        "out "
+        f"the errors of measurement and of the height, volume and biomass equations.{totals}"
+    )
+
+
+def _estimates(stratum: Stratum, campaign: Campaign, units: Units) -> Markup:
+    rows = []
+    for name, e in stratum.estimates.items():
+        if name.startswith("dead") and not campaign.whole.estimates[name].mean:
+            continue
+        (label, unit), total = label_and_unit(name, units), _total_unit(name, units)
+        row = [f"{label} ({unit.label})", unit.text(e.mean), unit.text(e.se), _interval(e.low, e.high, unit)]
+        row += [number(e.error_percent, 1), number(e.plots_needed)]
+        if stratum.area_ha:
+            row += [total.text(e.total), total.text(e.total_se), total.label]
+        rows.append(row)
+    headers = [
+        "",
+        "Mean",
+        "SE",
+        "95% interval",
+        "\u00b1%",
+        f"Plots for \u00b1{campaign.precision_percent:g}%",
+    ]
+    headers += ["Total", "SE", "Unit"] * bool(stratum.area_ha)
+    size = f", {units.land.text(stratum.area_ha)} {units.land.label}" if stratum.area_ha else ""
+    count = (
+        page.paragraph(f"{stratum.estimates['stems_per_ha'].plots} plots{size}.") if stratum.name else None
+    )
+    return page.join([count, page.table(headers, rows)])
+
+
+def _total_unit(figure: str, units: Units) -> Unit:
+    if figure.endswith("per_ha"):
+        return Unit("stems", "", decimals=0)
+    unit = units.basal_area if "m2" in figure else units.volume if "m3" in figure else units.tonnes
+    return Unit(unit.label, unit.suffix, unit.per_metric, 0)
+
+
+def _interval(low: float | None, high: float | None, unit: Unit) -> str:
+    if low is None:
+        return number(None)
+    return unit.text(low) + (" to " if low < 0 else "\u2013") + unit.text(high)
+
+
+def _plot_charts(campaign: Campaign, lines: list[PlotLine], units: Units) -> Markup | None:
+    lines = [line for line in lines if not line.refused]
+    stems, area = (np.array([line.figures[name] for line in lines], float) for name in _PLOT_FIGURES[:2])
+    if not np.isfinite(area).any():
+        return None
+    chart = Chart(
+        f"Stems per {units.per_area}", f"Basal area ({units.basal_area_density.label})", from_zero=True
+    )
+    outlines = [inventory.outline for inventory in campaign.inventories]
+    centres_m = np.array([outline.centre_m if outline else (np.nan, np.nan) for outline in outlines])
+    plan = Map.around(centres_m, unit=units.length.label)
+    strata = np.array([line.stratum for line in lines], object)
+    for index, name in enumerate(dict.fromkeys(strata)):
+        look: dict[str, Any] = {
+            "colour": PALETTE[index % len(PALETTE)],
+            "label": name * (index < len(PALETTE)),
+        }
+        chart.points(
+            units.density.of(stems[strata == name]), units.basal_area_density.of(area[strata == name]), **look
+        )
+        plan.points(centres_m[strata == name], radius_px=6, **look)
+    placed = len({line.crs for line in lines}) == 1 and lines[0].crs is not None
+    plan.labels(centres_m, [f"{line.plot:.12}" for line in lines], radius_m=6 / plan.px_per_m)
+    return page.beside(
+        page.figure(chart.svg(), "A dot for each plot."),
+        page.figure(plan.svg("The plots")) if placed else None,
+    )
+
+
+def _plot_table(lines: list[PlotLine], units: Units) -> Markup:
+    columns = {"Plot": [line.plot for line in lines], "Stratum": [line.stratum for line in lines]}
+    for name in _PLOT_FIGURES:
+        label, unit = label_and_unit(name, units)
+        columns[f"{label} ({unit.label})"] = [unit.text(line.figures.get(name)) for line in lines]
+    columns["Status"] = [line.status * (line.status != "finished") for line in lines]
+    columns["Why"] = [" ".join(line.provisional) for line in lines]
+    columns = {name: cells for name, cells in columns.items() if any(cells)}
+    note = page.paragraph("Each plot has its own report, in the folder plots.", soft=True)
+    return page.join(
+        [page.table(list(columns), zip(*columns.values(), strict=True), full_list="plots.csv"), note]
+    )

@@ -1,0 +1,115 @@
+"""Many plots as one inventory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from stemwalk_station.stand.height_curve import fit_curves, without_modelled_heights
+from stemwalk_station.stand.inventory import one_spelling, take_inventory
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import HeightCurve, Inventory, Site, StandRow, TreeList
+from stemwalk_station.stand.sampling import QUANTITIES, Estimate, estimate
+from stemwalk_station.stand.status import DEAD, GONE, states_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class SamplePlot:
+    name: str
+    stratum: str  # "" for none
+    trees: TreeList
+    site: Site
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stratum:
+    name: str
+    area_ha: float | None
+    estimates: dict[str, Estimate]  # by the name of the figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Campaign:
+    plots: list[SamplePlot]
+    inventories: list[Inventory]  # of each plot, with the pooled height curves
+    live_trees: TreeList
+    curves: list[HeightCurve]
+    whole: Stratum
+    strata: list[Stratum]  # empty where the plots have none
+    is_weighted: bool  # by the strata's areas; if not, every plot weighs the same
+    stand_table: list[StandRow]  # per hectare
+    precision_percent: float
+
+
+def estimate_campaign(
+    plots: Sequence[SamplePlot],
+    areas_ha: Mapping[str, float | None],
+    protocol: Protocol,
+    precision_percent: float,
+) -> Campaign:
+    """`areas_ha` has every stratum, with or without finished plots; either all have an area or none has."""
+    lists = [without_modelled_heights(plot.trees) for plot in plots]
+    pooled = TreeList.joined(lists)
+    live_trees = pooled.only(~np.isin(states_of(pooled.status, protocol.dead_codes), (DEAD, GONE)))
+    curves = fit_curves(live_trees, protocol.breast_height_m)
+    inventories = [
+        take_inventory(trees, plot.site, protocol, curves=curves, envelopes=False)
+        for trees, plot in zip(lists, plots, strict=True)
+    ]
+    members: dict[str, list[Inventory]] = {name: [] for name in areas_ha}
+    for plot, inventory in zip(plots, inventories, strict=True):
+        members.setdefault(plot.stratum, []).extend(
+            [inventory] * (inventory.figures.stems_per_ha is not None)
+        )
+
+    def stratum(name: str, groups: list[list[Inventory]], areas: list[float] | None) -> Stratum:
+        estimates = {
+            figure: estimate(
+                [np.array([getattr(one.figures, figure) for one in group], float) for group in groups],
+                areas,
+                precision_percent,
+            )
+            for figure in QUANTITIES
+        }
+        return Stratum(name=name, area_ha=sum(areas) if areas else None, estimates=estimates)
+
+    known = {name: area for name, area in areas_ha.items() if area}
+    groups = (
+        [members[name] for name in known] if known else [[one for group in members.values() for one in group]]
+    )
+    shares = [area / sum(known.values()) for area in known.values()] or [1.0]
+    return Campaign(
+        plots=list(plots),
+        inventories=inventories,
+        live_trees=live_trees,
+        curves=curves,
+        whole=stratum("", groups, list(known.values()) or None),
+        strata=[
+            stratum(name, [group], [known[name]] if known else None)
+            for name, group in members.items()
+            if any(members)
+        ],
+        is_weighted=len(known) > 1,
+        stand_table=_mean_stand_table(groups, shares) if all(groups) else [],
+        precision_percent=precision_percent,
+    )
+
+
+def _mean_stand_table(groups: list[list[Inventory]], shares: list[float]) -> list[StandRow]:
+    rows = [
+        (row, share / len(group))
+        for group, share in zip(groups, shares, strict=True)
+        for inventory in group
+        for row in inventory.stand_table
+    ]
+    sums: dict[tuple[str, float], np.ndarray] = {}
+    for species, (row, weight) in zip(
+        one_spelling(np.array([row.species for row, _ in rows], object)), rows, strict=True
+    ):
+        key = species, np.inf if row.dbh_from_cm is None else row.dbh_from_cm
+        amounts = weight * np.array([row.stems, row.basal_area_m2, row.volume_m3, row.biomass_kg])
+        sums[key] = sums.get(key, 0) + np.append(row.count, amounts)
+    return [
+        StandRow(species, start if np.isfinite(start) else None, int(values[0]), *values[1:].tolist())
+        for (species, start), values in sorted(sums.items())
+    ]

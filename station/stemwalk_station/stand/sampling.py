@@ -1,0 +1,84 @@
+"""From plots to a forest: means, totals and their errors. The plot is the sampling unit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+QUANTITIES = (
+    "stems_per_ha",
+    "basal_area_m2_ha",
+    "volume_m3_ha",
+    "biomass_mg_ha",
+    "carbon_mg_ha",
+    "co2e_mg_ha",
+    "dead_stems_per_ha",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimate:
+    """Per hectare, and in total where the area is known. `low` and `high` bound 95% confidence."""
+
+    plots: int
+    mean: float | None = None
+    se: float | None = None
+    low: float | None = None
+    high: float | None = None
+    error_percent: float | None = None  # half the interval, of the mean
+    plots_needed: int | None = None
+    total: float | None = None
+    total_se: float | None = None
+    total_low: float | None = None
+    total_high: float | None = None
+    reason: str | None = None  # why the mean or its error is missing
+
+
+def estimate(
+    strata: Sequence[np.ndarray], areas_ha: Sequence[float] | None, precision_percent: float
+) -> Estimate:
+    """A random sample of plots from each stratum. Without areas there is one stratum, and no total.
+
+    No finite-population correction is made. The degrees of freedom are Satterthwaite's.
+    """
+    counts = np.array([len(values) for values in strata], int)
+    plots = int(counts.sum())
+    if not plots or not counts.all():
+        return Estimate(plots=plots, reason="a stratum has no finished plot" if plots else "no plots")
+    if lacking := sum(int(np.isnan(values).sum()) for values in strata):
+        return Estimate(plots=plots, reason=f"{lacking} of the plots lack this figure")
+    area_ha = sum(areas_ha) if areas_ha else None
+    shares = np.array(areas_ha or [1.0]) / (area_ha or 1)
+    mean = float(shares @ [values.mean() for values in strata])
+    total = area_ha and mean * area_ha
+    if counts.min() < 2:
+        reason = "an error needs two plots" + " in each stratum" * (len(strata) > 1)
+        return Estimate(plots=plots, mean=mean, total=total, reason=reason)
+    variances = np.array([values.var(ddof=1) for values in strata])
+    parts = shares**2 * variances / counts
+    se = float(np.sqrt(parts.sum()))
+    freedom = parts.sum() ** 2 / np.sum(parts**2 / (counts - 1)) if se else plots - 1
+    reach = float(stdtrit(freedom, 0.975) * se)
+    allowed = mean * precision_percent / 100
+    return Estimate(
+        plots=plots,
+        mean=mean,
+        se=se,
+        low=mean - reach,
+        high=mean + reach,
+        error_percent=100 * reach / mean if mean else None,
+        plots_needed=_plots_needed(shares @ variances / allowed**2, len(strata)) if mean else None,
+        total=total,
+        total_se=area_ha and se * area_ha,
+        total_low=area_ha and (mean - reach) * area_ha,
+        total_high=area_ha and (mean + reach) * area_ha,
+    )
+
+
+def _plots_needed(variance_over_allowed: float, strata: int) -> int:
+    """The fewest plots, shared out by area, whose interval is as narrow as wanted."""
+    plots = max(2 * strata, int(1.9599**2 * variance_over_allowed))
+    while stdtrit(plots - strata, 0.975) ** 2 * variance_over_allowed > plots:
+        plots += 1 + plots // 10_000
+    return plots
