@@ -32,7 +32,7 @@ def check_size(file: CloudFile, xyz_m: np.ndarray) -> None:
     width_m, height = np.ptp(xyz_m[:, :2], axis=0).max(), relief_m(xyz_m)
     if not file.has_unit and height > TALLEST_UNSTATED_M:
         unit = "feet" if height < 250 else "centimetres" if height < 4500 else "millimetres"
-        cause = f"has no CRS and stands {height:,.0f} units high, so it seems to be in {unit}, not metres"
+        cause = f"has no CRS and stands {height:,.0f} units high, so it seems to be in {unit}, or not z-up"
         raise InputError(file.path, cause, _UNIT_CURE)
     if width_m > WIDEST_M:
         cure = "Cut out the plot, or use 'stemwalk drone canopy' for an aerial cloud."

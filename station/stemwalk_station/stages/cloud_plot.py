@@ -85,7 +85,9 @@ def _ways_up(file: CloudFile, sample_m: np.ndarray) -> list[str]:
             if way == "z up" and shares[way] > checks.OPEN_GROUND:
                 return [way]
     if max(shares.values(), default=0) > checks.OPEN_GROUND:
-        return sorted((way for way in shares if way != "z up"), key=lambda way: -shares[way])
+        return sorted(
+            (way for way in shares if way != "z up"), key=lambda way: shares[way] < 0.8 * max(shares.values())
+        )
     return list(shares) if "z up" in shares else ["z up"]
 
 

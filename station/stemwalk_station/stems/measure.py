@@ -44,7 +44,8 @@ def measure_stems(
         neighbours = [axes[i] for i in near if axes[i] is not axis]
         stem = _measure(index, axis, neighbours, terrain, breast_height_m, breast_z_m)
         diameter_m = stem.breast.diameter_cm / 100 if stem.breast else 2 * axis.radius_at(stem.centre_m[2])
-        if diameter_m >= LEAST_DIAMETER_M:
+        shows_bark = stem.curve or (stem.breast and flags.HIDDEN not in stem.flags)
+        if diameter_m >= LEAST_DIAMETER_M and (shows_bark or np.median(axis.pieces.contrast) > 10):
             stems.append(stem)
             kept.append(axis)
     return with_forks(stems, kept), kept

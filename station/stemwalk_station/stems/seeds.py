@@ -11,7 +11,7 @@ from stemwalk_station.stems.cylinders import SQUASH, Cylinders, PointIndex, fram
 WINDOW_M = 1.2  # the height of a piece
 MOST_LEAN = np.tan(np.radians(42))
 MOST_RADIUS_M = 2.5
-_VOXELS_M = (0.035, 0.08)  # the finer parts a stem from its twigs, the coarser sees through noise
+_VOXELS_M = (0.035, 0.07, 0.13)  # the finest parts a stem from its twigs, the coarsest sees through noise
 _NEIGHBOURS = 14
 _TRIALS = 48
 _MOST_POINTS = 100

@@ -35,7 +35,7 @@ def find_tops(
     parts = np.split(labelled, np.searchsorted(stem_of[labelled], np.arange(1, len(stems))))
     tops = [_top(xyz_m[part], stem, axis) for part, stem, axis in zip(parts, stems, axes, strict=True)]
     shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5
-    ceiling_z_m, ceiling_m = _ceiling(xyz_m[:, 2]), _ceiling(above_m)
+    ceiling_z_m, ceiling_m = _ceiling(xyz_m, xyz_m[:, 2]), _ceiling(xyz_m, above_m)
     aloft_m = xyz_m[above_m > 1.5]
     aloft_m = aloft_m[:: len(aloft_m) // 500_000 + 1]
     columns = cKDTree(aloft_m[:, :2], 64, balanced_tree=False, compact_nodes=False)
@@ -101,9 +101,9 @@ def _ends_thick(stem: Stem, axis: Axis, top: _Top) -> bool:
     return bool(stem.curve[-1].diameter_cm > 100 * axis.radius_at(stem.centre_m[2]))
 
 
-def _ceiling(heights_m: np.ndarray) -> float:
-    """The level at which a cloud was cut off, or infinity: a canopy thins out upward, and a cut does not."""
-    depths_m = heights_m.max() - heights_m
-    last, earlier = (np.count_nonzero(np.abs(depths_m - depth_m) < 0.15) for depth_m in (0.15, 1.2))
-    sudden = last > 0.6 * earlier and last > 0.001 * len(heights_m)
-    return float(heights_m.max()) if sudden else np.inf
+def _ceiling(xyz_m: np.ndarray, heights_m: np.ndarray) -> float:
+    """The level at which a cloud was cut off, or infinity: a canopy narrows upward, and a cut does not."""
+    level_m = float(np.percentile(heights_m[:: len(heights_m) // 100_000 + 1], 99.95))
+    layers = (xyz_m[np.abs(level_m - depth_m - heights_m) < 0.15, :2] for depth_m in (-0.3, 0.15, 1.2))
+    over, last, earlier = (len(np.unique(voxel_keys(layer, 0.15))) for layer in layers)
+    return level_m if last > 0.5 * earlier and over < 0.1 * last else np.inf

@@ -1,0 +1,128 @@
+"""`stemwalk plot` against 3DFin on the real clouds, whole commands from start to finish; or on a huge scan.
+
+    python tests/bench/clouds.py [--venv DIR] [--only NAME ...]
+    python tests/bench/clouds.py --millions 100
+
+3DFin is installed with uv into its own environment, DIR, unless it is there already. Linux and macOS only.
+"""
+
+import argparse
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from stemwalk_station.formats.clouds import Cloud, read_cloud, write_cloud
+
+GROUND = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
+CLOUDS = ["pine", "spruce", "pine_plot", "big_conifers_tls", "slope_mls"]
+PEER = ["3DFin==0.5.0", "dendromatics==0.6.0"]
+# With its defaults 3DFin finds no stem in either plot that has a reference; these made the references.
+PEER_SETTINGS = """
+[basic]
+[advanced]
+section_wid = 0.1
+maximum_diameter = 1.2
+[expert]
+number_of_points = 100
+number_points_section = 10
+res_xy = 0.05
+res_z = 0.05
+res_xy_stripe = 0.05
+res_z_stripe = 0.05
+verticality_scale_stripe = 0.2
+verticality_scale_stems = 0.2
+point_distance = 0.08
+m_number_sectors = 6
+"""
+
+
+def timed(*command):
+    """Wall seconds, CPU seconds, peak gigabytes and whether it succeeded."""
+    started = time.perf_counter()
+    with subprocess.Popen(
+        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    peak_gb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak_gb, status == 0
+
+
+def plot(cloud, out):
+    *cost, succeeded = timed(sys.executable, "-m", "stemwalk_station", "plot", cloud, "-o", out)
+    if not succeeded:
+        sys.exit(f"stemwalk plot {cloud} failed")
+    return cost, read_trees(out / "trees.csv", "x_m", "y_m")
+
+
+def read_trees(path, x, y):
+    with path.open(encoding="utf-8-sig") as file:
+        return np.array(
+            [[float(row[key] or "nan") for key in (x, y, "dbh_cm")] for row in csv.DictReader(file)]
+        )
+
+
+def against_reference(name, trees):
+    path = GROUND / "reference" / f"{name}_3dfin.csv"
+    if not path.exists():
+        return f"DBH {np.nanmin(trees[:, 2]):.1f} to {np.nanmax(trees[:, 2]):.1f} cm"
+    reference = read_trees(path, "x", "y")
+    apart_m = np.linalg.norm(reference[:, None, :2] - trees[:, :2], axis=2)
+    found = apart_m.min(axis=1) < 0.5
+    median_cm = np.nanmedian(np.abs(trees[apart_m.argmin(axis=1), 2] - reference[:, 2])[found])
+    return f"{found.sum()} of the reference's {len(found)}, median DBH difference {median_cm:.1f} cm"
+
+
+def race(names, venv, scratch):
+    peer = venv / "bin" / "3DFin"
+    if not peer.exists():
+        subprocess.run(["uv", "venv", "-q", "--python", "3.11", venv], check=True)
+        subprocess.run(["uv", "pip", "install", "-q", "--python", venv / "bin" / "python", *PEER], check=True)
+    settings = scratch / "3DFin.ini"
+    settings.write_text(PEER_SETTINGS)
+    print("cloud              stemwalk wall, CPU s    3DFin wall, CPU s   ratio  stems")
+    for turn, name in enumerate(["pine", *names]):  # the first turn only compiles both programs' bytecode
+        cloud, theirs = GROUND / "clouds" / f"{name}.laz", scratch / f"3DFin {turn}"
+        theirs.mkdir()
+        (wall_s, cpu_s, _), trees = plot(cloud, scratch / f"stemwalk {turn}")
+        peer_wall_s, peer_cpu_s, _, finished = timed(peer, "cli", cloud, theirs, settings, "--normalize")
+        if turn:
+            peer_time = f"{peer_wall_s:8.1f} {peer_cpu_s:6.1f} {'' if finished else 'failed':6}"
+            print(
+                f"{name:18} {wall_s:12.1f} {cpu_s:6.1f}   {peer_time} {wall_s / peer_wall_s:5.2f}", end="  "
+            )
+            print(f"{len(trees)}: {against_reference(name, trees)}", flush=True)
+
+
+def huge_scan(millions, scratch):
+    """The pine plot, each of its points taken again and again with 3 mm of noise, in nine tiles."""
+    tile_m = read_cloud(GROUND / "clouds" / "pine_plot.laz", crs="m").xyz_m
+    tile_m = tile_m - np.outer(tile_m[:, 0], [0, 0, -0.07])  # levelled, so that the tiles meet
+    random, copies = np.random.default_rng(0), round(millions * 1e6 / len(tile_m))
+    corners_m = ([10 * (copy % 3), 10 * (copy // 3 % 3), 0] for copy in range(copies))
+    write_cloud(scratch / "huge.laz", (Cloud(random.normal(tile_m + corner, 0.003)) for corner in corners_m))
+    (wall_s, cpu_s, peak_gb), trees = plot(scratch / "huge.laz", scratch / "huge")
+    print(f"{copies * len(tile_m):,} points: {wall_s:.0f} s, {cpu_s:.0f} CPU s, peak {peak_gb:.1f} GB")
+    print(f"{len(trees)} stems; in the first tile {against_reference('pine_plot', trees)}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--venv", type=Path, default=Path(tempfile.gettempdir()) / "3dfin-venv")
+    parser.add_argument("--only", nargs="+", choices=CLOUDS, default=CLOUDS)
+    parser.add_argument("--millions", type=float)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        if options.millions:
+            huge_scan(options.millions, Path(scratch))
+        else:
+            race(options.only, options.venv, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
