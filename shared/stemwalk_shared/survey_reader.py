@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+import re
 import types
 from collections.abc import Iterator
 from dataclasses import MISSING, fields, is_dataclass, replace
@@ -30,6 +31,7 @@ MAX_FILE_BYTES = 256_000_000  # some 400,000 shots
 
 _COPY_AGAIN = "Copy the survey from the pole again."
 _LENGTHS = {"position_m": 3, "antenna_m": 3, "sigma_m": 3, "size_px": 2, "principal_px": 2, "pixel": 2}
+_HALF_A_LETTER = re.compile("[\ud800-\udfff]")  # JSON can spell one, but no file can be written with it
 _type_hints = cache(get_type_hints)
 
 
@@ -65,7 +67,7 @@ def parse_record(kind: Any, value: Any, name: str) -> Any:
     is_number = type(value) in (int, float) and abs(value) < 1e15 and math.isfinite(value)
     if is_number and (kind in (float, str) or (kind is int and value == int(value))):
         return kind(value)
-    if kind in (str, bool) and isinstance(value, kind):
+    if kind in (str, bool) and isinstance(value, kind) and not _HALF_A_LETTER.search(str(value)):
         return value
     raise ValueError(f"'{name}' is missing" if value is None else f"'{name}' cannot be {value!r:.60}")
 
@@ -171,8 +173,10 @@ def _parse_shot(line: dict[str, Any], where: str, warnings: list[str]) -> Shot:
     images = {name: replace(i, path=i.path.replace("\\", "/")) for name, i in shot.images.items()}
     for image in images.values():
         path = PurePosixPath(image.path)
-        if path.is_absolute() or ".." in path.parts or ":" in image.path[:2] or not _is_name(image.path):
+        if path.is_absolute() or ".." in path.parts or ":" in image.path[:2] or "\0" in image.path:
             raise ValueError(f"the photo {image.path!r} lies outside the survey")
+        if not path.name:
+            raise ValueError("a photo has no path")
     # A bad sensor reading costs that reading, not the photos.
     readings = {}
     for name, kind in (("gnss", Gnss), ("attitude", Attitude)):
@@ -186,16 +190,13 @@ def _parse_shot(line: dict[str, Any], where: str, warnings: list[str]) -> Shot:
     return replace(shot, images=images, **readings)
 
 
-def _is_name(path: str) -> bool:
-    """Whether a file system could hold it: no NUL, and no half of a surrogate pair."""
-    return bool(path) and not any(letter == "\0" or "\ud800" <= letter <= "\udfff" for letter in path)
-
-
 def _check_gnss(gnss: Gnss) -> None:
     if gnss.quality not in QUALITIES:
         raise ValueError(f"'quality' cannot be {gnss.quality!r:.60}")
     if abs(gnss.lat) > 90 or abs(gnss.lon) > 180 or gnss.lat == gnss.lon == 0:
         raise ValueError(f"latitude {gnss.lat} and longitude {gnss.lon} are not a position")
+    if gnss.sigma_m and min(gnss.sigma_m) < 0:
+        raise ValueError("'sigma_m' cannot be negative")
 
 
 def read_notes(folder: Path, warnings: list[str]) -> dict[int, Note]:

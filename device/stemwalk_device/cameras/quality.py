@@ -9,6 +9,7 @@ from PIL import Image
 MIN_SHARPNESS = 0.055
 MAX_PIXELS = 120_000_000
 
+_SHAKEN = 0.4  # the sharpness along the shake, as a share of that across it
 _JUDGED_PX = 560
 _TILE_PX = 16
 _PREVIEW_PX = 1000
@@ -17,7 +18,6 @@ _PREVIEW_PX = 1000
 @dataclass(frozen=True)
 class Verdict:
     size_px: tuple[int, int]
-    sharpness: float
     flaw: str | None  # completes "The lower photo is ..."
 
 
@@ -27,27 +27,35 @@ def judge(jpeg: bytes) -> Verdict:
     photo.thumbnail((_JUDGED_PX, _JUDGED_PX), Image.Resampling.LANCZOS, reducing_gap=None)
     grey = np.asarray(photo)
     dark, typical, bright = np.percentile(grey[::4, ::4], (2, 25, 98))
-    score = sharpness(grey)
     flaws = {
         "too dark": bright < 40,
         "overexposed": typical > 245,  # the upper camera sees much white sky, which is no fault
         "blank: is the lens covered or misted": bright - dark < 15,
-        "blurred": score < MIN_SHARPNESS,
+        "blurred": _is_blurred(grey)
+        or _is_blurred(np.asarray(photo.reduce(2))),  # a long smear has sharp ends
     }
-    return Verdict(size_px, score, next((flaw for flaw, found in flaws.items() if found), None))
+    return Verdict(size_px, next((flaw for flaw, found in flaws.items() if found), None))
 
 
-def sharpness(grey: np.ndarray) -> float:
-    """The energy of curvature over one pixel as a share of that over three, in the worst direction.
+def _is_blurred(grey: np.ndarray) -> bool:
+    across, down, falling, rising = _sharpness(grey)
+    return any(
+        min(pair) < np.clip(_SHAKEN * max(pair), MIN_SHARPNESS, 2 * MIN_SHARPNESS)
+        for pair in ((across, down), (falling, rising))
+    )
+
+
+def _sharpness(grey: np.ndarray) -> list[float]:
+    """The energy of curvature over one pixel as a share of that over three, in four directions.
 
     It does not depend on contrast: a sharp edge gives 1/3, and a smooth photo tends to 1/81.
-    Shake smooths one direction only, so four are tried. Only the strongest detail counts,
+    Shake smooths one direction only. Only the strongest detail counts,
     since sensor noise would pass for sharpness elsewhere.
     """
     grey = grey.astype(np.float32)
     height, width = ((side - 6) // _TILE_PX * _TILE_PX for side in grey.shape)
     if min(height, width) <= 0:
-        return 0.0
+        return [0.0] * 4
 
     def curvature(down: int, right: int) -> np.ndarray:
         before, centre, after = (
@@ -61,7 +69,7 @@ def sharpness(grey: np.ndarray) -> float:
         fine, coarse = curvature(down, right), curvature(3 * down, 3 * right)
         strong = coarse >= np.percentile(coarse, 85)
         shares.append(float(fine[strong].sum() / max(coarse[strong].sum(), 1e-6)))
-    return min(shares)
+    return shares
 
 
 def preview(jpeg: bytes) -> bytes:

@@ -60,8 +60,8 @@ class Walk:
                 near = range(
                     max(last_marked + 1, index - _MISCOUNT), min(len(self.route), index + _MISCOUNT + 1)
                 )
-                if fitting := [(abs(i - index), i) for i in near if self.route[i].mark == marks[station]]:
-                    last_marked = index = min(fitting)[1]
+                if fitting := [i for i in near if self.route[i].mark == marks[station]]:
+                    last_marked = index = index if index in fitting else fitting[0]
             stops[station], index = index, index + 1
         return stops
 

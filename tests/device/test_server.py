@@ -1,0 +1,163 @@
+import hashlib
+import json
+from urllib.parse import quote
+
+import pytest
+
+from stemwalk_device.card import Card, PlotHeader
+from stemwalk_device.rig_file import DESIGN_RIG, read_rig, rig_record
+from stemwalk_device.web.pairing import Gate, pairing_code
+from stemwalk_shared import read_survey
+from stemwalk_shared.survey import Note
+
+START = {"name": "Süd 1", "shape": "circle", "radius": "5,64", "species": "<b>Fagus</b>"}
+SURVEY = "/api/v1/surveys/sud-1"
+
+
+@pytest.fixture
+def shot(bench):
+    """A pole with an open plot of one shot."""
+    for action, form in (("start", START), ("mark", {"kind": "centre"}), ("shoot", {})):
+        assert bench.ask("POST", f"/page/{action}", form)[0] == 200
+    return bench
+
+
+def test_only_the_page_itself_is_served_without_the_code(shot):
+    assert b"<title>stemwalk pole" in shot.ask("GET", "/", code=None)[1]
+    for route in (
+        "GET /page/state",
+        "POST /page/finish",
+        f"GET {SURVEY}/files/survey.json",
+        f"DELETE {SURVEY}",
+    ):
+        assert shot.ask(*route.split(), code=None)[0] == 401
+    assert shot.ask("GET", "/page/state", code="4820-3917")[0] == 200
+    assert [shot.ask("GET", "/page/state", code=f"{n:08d}")[0] for n in range(6)] == [401] * 5 + [429]
+    assert shot.ask("GET", "/page/state")[0] == 429
+
+
+def test_the_code_lasts_and_a_lock_ends_and_spares_others(tmp_path, monkeypatch):
+    code = pairing_code(tmp_path)
+    assert code == pairing_code(tmp_path) and len(code) == 8
+    gate = Gate(code)
+    assert [gate.check("a", "Bearer é") for _ in range(6)][-2:] == [401, 429]
+    assert gate.check("b", f"Bearer {code}") == 200
+    monkeypatch.setattr("stemwalk_device.web.pairing.LOCKED_S", 0)
+    assert gate.check("a", f"Bearer {code}") == 200
+
+
+def test_files_are_listed_fetched_in_ranges_and_deleted_only_when_proved(shot):
+    (listed,) = shot.ask("GET", "/api/v1/surveys")[1]["surveys"]
+    assert (listed["name"], listed["plot"], listed["open"]) == ("sud-1", "Süd 1", True)
+    files = shot.ask("GET", SURVEY)[1]["files"]
+    assert shot.ask("POST", "/page/shoot")[0] == 200  # the journals grow after they were listed
+    for file in filter(lambda file: file["size"] > 9, files):
+        route = f"{SURVEY}/files/{file['path']}"
+        parts = [shot.ask("GET", route, Range=f"bytes={span}") for span in ("0-8", f"9-{file['size'] - 1}")]
+        assert [status for status, _ in parts] == [206, 206]
+        assert hashlib.sha256(parts[0][1] + parts[1][1]).hexdigest() == file["sha256"]
+    assert shot.ask("GET", f"{SURVEY}/files/survey.json", Range="bytes=99999-")[0] == 416
+
+    def proof():
+        return {file["path"]: file["sha256"] for file in shot.ask("GET", SURVEY)[1]["files"]}
+
+    assert "is open" in shot.ask("DELETE", SURVEY, {"files": proof()})[1]["error"]
+    shot.ask("POST", "/page/finish")
+    for hashes in ({}, {file["path"]: file["sha256"] for file in files}, proof() | {"survey.json": "0" * 64}):
+        assert shot.ask("DELETE", SURVEY, {"files": hashes})[0] == 409
+    assert shot.ask("DELETE", SURVEY)[0] == 400
+    assert shot.ask("DELETE", SURVEY, {"files": proof()}) == (200, {"deleted": "sud-1"})
+    assert not [path for path in shot.data.iterdir() if path.is_dir()]
+
+
+def test_no_name_reaches_outside_a_survey(shot):
+    secret = shot.data.parent / "secret"
+    secret.mkdir()
+    (secret / "survey.json").write_text("{}")
+    (shot.data / "linked").symlink_to(secret)
+    (shot.data / "sud-1/linked").symlink_to(secret)
+    escapes = [
+        "../../secret/survey.json",
+        str(secret / "survey.json"),
+        "linked/survey.json",
+        "..\\open-survey",
+    ]
+    for path in [*escapes, "../open-survey", "survey.json\0", "x" * 5000, "images", ""]:
+        for spelled in (quote(path), quote(path, safe="")):
+            assert shot.ask("GET", f"{SURVEY}/files/{spelled}")[0] == 404
+            assert shot.ask("GET", f"/page/preview/sud-1/{spelled}")[0] == 404
+    shot.ask("POST", "/page/finish")
+    for name in ("..", ".", "../secret", "linked", str(secret)):
+        assert shot.ask("DELETE", f"/api/v1/surveys/{quote(name, safe='')}", {"files": {}})[0] == 404
+        assert shot.ask("POST", "/page/reopen", {"name": name})[0] == 404
+    assert not any("linked" in file["path"] for file in shot.ask("GET", SURVEY)[1]["files"])
+
+
+def test_any_plot_name_gives_a_new_plain_folder(tmp_path, rig):
+    names = ["../../up", "/etc/x", "CON", "森林", "森林", "pairing code", ".lock", "a" * 80]
+    folders = [Card(tmp_path).create(PlotHeader(plot=name, started="", rig=rig)) for name in names]
+    wanted = ["up", "etc-x", "plot-con", "plot", "plot-2", "pairing-code-2", "lock", "a" * 40]
+    assert folders == [tmp_path / name for name in wanted]
+    assert [read_survey(folder).header.plot for folder in folders] == names
+
+
+def test_a_tapped_tree_is_stored_in_the_photos_pixels(shot):
+    plot = shot.ask("GET", "/page/plot")[1]
+    path = plot["photos"][0]["paths"]["lower"]
+    assert plot["default_species"] == "<b>Fagus</b>"
+    assert shot.ask("GET", f"/page/preview/sud-1/{path}")[1][:2] == b"\xff\xd8"
+    tree = {
+        "path": path,
+        "x": "0.25",
+        "y": "0.5",
+        "tag": " 007 ",
+        "dbh_cm": "31,5",
+        "height_m": "",
+        "status": "dead",
+    }
+    for wrong in (
+        {"dbh_cm": "nan"},
+        {"height_m": "250"},
+        {"x": "2"},
+        {"path": "x"},
+        {"tag": 5},
+        {"status": "ill"},
+    ):
+        assert shot.ask("POST", "/page/tree", tree | wrong)[0] == 409
+    assert shot.ask("POST", "/page/tree", tree)[0] == 200
+    assert read_survey(shot.data / "sud-1").notes == [
+        Note(station=1, kind="centre", radius_m=5.64),
+        Note(station=1, kind="tree", view="left", pixel=(23.5, 31.5), tag="007", status="dead", dbh_cm=31.5),
+    ]
+
+
+def test_bad_requests_change_nothing(bench):
+    for form in ({}, START | {"radius": "0"}, START | {"radius": "5000"}, START | {"name": ["x"]}):
+        assert bench.ask("POST", "/page/start", form)[0] == 409
+    assert [bench.ask("POST", "/page/start", body)[0] for body in (b"[]", b"{", b"[" * 100_000)] == [400] * 3
+    assert bench.ask("POST", "/page/start", Content_Length="99999999999")[0] == 413
+    assert bench.ask("POST", "/page/start", Content_Length="-1")[0] == 400
+    assert "No plot is open" in bench.ask("POST", "/page/shoot")[1]["error"]
+    assert bench.ask("POST", "/page/_open")[0] == 404
+    assert bench.ask("GET", "/page/plot") == (200, {"surveys": []})
+
+
+def test_an_uploaded_rig_is_kept_and_used_from_the_next_plot_on(bench, rig):
+    stored = json.loads(json.dumps(rig_record(DESIGN_RIG)))
+    lower = stored["rig"]["cameras"]["lower"]
+    for wrong in (
+        {"focal_px": [1, 1]},
+        stored | {"format": 2},
+        stored["rig"] | {"cameras": {"lower": lower}},
+    ):
+        assert bench.ask("PUT", "/api/v1/rig", wrong)[0] == 400
+    assert (
+        bench.ask("PUT", "/api/v1/rig", stored["rig"])
+        == bench.ask("PUT", "/api/v1/rig", stored)
+        == (200, stored)
+    )
+    assert read_rig(bench.data, rig) == DESIGN_RIG
+    bench.ask("POST", "/page/start", START)
+    bench.ask("POST", "/page/shoot")
+    assert read_survey(bench.data / "sud-1").header.rig == DESIGN_RIG
+    assert "the rig is for 4608 x 2592" in bench.pole.faults["rig"]
