@@ -13,6 +13,7 @@ FLAGS = {
     "ground_guessed": "No ground was seen near the top, so the height rests on a guess of the terrain.",
     "edge": "The crown meets the edge of the data or a hole in it, and may be larger.",
     "no_peak": "The image shows a crown, but the heights show no top of its own. The height is less sure.",
+    "flat": "The top is level, so this may be a roof, a deck or a hedge.",
 }
 
 
@@ -41,7 +42,13 @@ def tree_columns(trees: Trees, ground_m: np.ndarray, guessed: np.ndarray, frame:
     lat_lon = frame.lat_lon(frame.to_local(trees.top_m)) if count else None
     lat, lon = np.full((2, count), np.nan) if lat_lon is None else lat_lon.T
     bounds_m = shapely.bounds(trees.outline).reshape(-1, 4)
-    raised = zip(guessed.tolist(), trees.at_edge.tolist(), (~trees.has_peak).tolist(), strict=True)
+    raised = zip(
+        guessed.tolist(),
+        trees.at_edge.tolist(),
+        (~trees.has_peak).tolist(),
+        trees.is_flat.tolist(),
+        strict=True,
+    )
     return {
         "tree_id": np.arange(1, count + 1),
         "x_m": trees.top_m[:, 0].round(3),

@@ -80,7 +80,7 @@ def find_boxes(image: np.ndarray, weights: Weights, least_score: float) -> Boxes
     score, reach = special.expit(total[..., 0] / 4), REACH_CELLS * np.exp((total[..., 1:] / 4).clip(max=3))
     peaks = (score == ndimage.maximum_filter(score, 3)) & (score >= least_score)
     rows, columns = np.indices(score.shape, np.float32) + 0.5
-    edges = np.stack([columns, rows, columns, rows], axis=-1) + reach * np.float32([-1, -1, 1, 1])
+    edges = np.stack([columns, rows, columns, rows], axis=-1) + reach * np.array([-1, -1, 1, 1], np.float32)
     # Each box is the mean of what the cells about its peak say, by their confidence.
     row, column = np.nonzero(peaks)
     near = np.indices((3, 3)).reshape(2, 1, 9) - 1

@@ -17,7 +17,7 @@ METHODS = ("watershed", "network", "he2019", "wang2021")
 _SMALLEST_CROWN_M2 = 0.5
 _CONTOUR_M, _TALLER_NEIGHBOUR_M = 0.5, 1.5
 _CONTOUR_SHARE = 0.06  # of its height, for a small tree
-_FLAT_M, _FLAT_SHARE, _ROOF_M2 = 0.03, 0.4, 8.0
+_LEVEL_M, _FLAT_SHARE, _ROOF_M2 = 0.2, 0.35, 8.0
 _MOST_SLENDER, _ALONE_SHARE = 12.0, 0.35
 _WINDOW_M = 0.8, 0.025  # a top is highest within these metres plus this share of its height
 _HE_WINDOW_M, _WANG_WINDOW_M = (0.5, 0.0), (0.6, 0.04)
@@ -39,6 +39,7 @@ class Trees:
     outline: np.ndarray  # shapely polygons
     at_edge: np.ndarray
     has_peak: np.ndarray
+    is_flat: np.ndarray
 
     def __len__(self) -> int:
         return len(self.height_m)
@@ -48,7 +49,7 @@ class Trees:
 
     @staticmethod
     def joined(parts: Sequence["Trees"]) -> "Trees":
-        none = Trees(np.empty((0, 2)), np.empty(0), np.empty(0, object), np.empty(0, bool), np.empty(0, bool))
+        none = Trees(np.empty((0, 2)), np.empty(0), np.empty(0, object), *np.empty((3, 0), bool))
         return Trees(*(np.concatenate([getattr(p, f.name) for p in (none, *parts)]) for f in fields(Trees)))
 
 
@@ -62,42 +63,39 @@ def find_trees(
     """
     # Finer cells come from denser points, whose surface needs less smoothing.
     smooth_m = tops.smoothed(height_m, float(np.clip(0.9 * grid.cell_m, 0.3, 0.4)) / grid.cell_m)
-    if method == "he2019":
-        found = tops.window_maxima(smooth_m, grid.cell_m, _HE_WINDOW_M, least_m)
-        found = tops.within_own_contour(smooth_m, grid.cell_m, found, _CONTOUR_M)
-    elif method == "wang2021":
-        found = tops.window_maxima(smooth_m, grid.cell_m, _WANG_WINDOW_M, least_m)
-    else:
-        found = tops.window_maxima(smooth_m, grid.cell_m, _WINDOW_M, least_m / 2)
-        drop_m = np.minimum(_CONTOUR_M, _CONTOUR_SHARE * smooth_m[tuple(found.T)])
-        found = tops.within_own_contour(smooth_m, grid.cell_m, found, drop_m, _TALLER_NEIGHBOUR_M)
-    crowns = crown_cells.trimmed(
-        crown_cells.flood_from(found, smooth_m, least_m / 2), found, smooth_m, grid.cell_m
-    )
+    found = _find_tops(smooth_m, grid.cell_m, method, least_m)
+    basins = crown_cells.flood_from(found, smooth_m, least_m / 2)
+    crowns = crown_cells.trimmed(basins, found, smooth_m, grid.cell_m)
     # Smoothing lowers a tip, so the height is read from the model itself.
     tip_m = ndimage.maximum_filter(np.nan_to_num(height_m), 3)
-    rim = crown_cells.rim_of(np.isfinite(height_m))
+    rim, level = crown_cells.rim_of(np.isfinite(height_m)), _level(height_m, grid.cell_m)
     tall = ~rim[tuple(found.T)] & (tip_m[tuple(found.T)] >= least_m)
-    crowns = crown_cells.only(crowns, tall & _like_trees(crowns, smooth_m, tip_m, grid.cell_m))
-    has_peak = np.ones(len(crowns.tops), bool)
+    crowns = crown_cells.only(crowns, tall & ~_is_noise(crowns, smooth_m, tip_m, grid.cell_m))
+    has_peak = None
 
     if imagery is not None:
-        cells = _cells_under(imagery.grid, grid)
-        top_m = grid.centres(*crowns.tops.T)
+        cells, top_m = _cells_under(imagery.grid, grid), grid.centres(*crowns.tops.T)
+        height_m, grid = resampled(height_m, grid, imagery.grid), imagery.grid
         crowns = crown_cells.joined_to_tops(
-            _on(crowns.labels, cells, 0), np.column_stack(imagery.grid.cells_of(top_m))
+            _on(crowns.labels, cells, 0), np.column_stack(grid.cells_of(top_m))
         )
-        level_m, tip_m = resampled(height_m, grid, imagery.grid), _on(tip_m, cells, 0)
+        tip_m, rim, level = _on(tip_m, cells, 0), _on(rim, cells, True), _on(level, cells, False)
         if method == "network":
-            image = network.network_input(imagery.bands, level_m)
+            image = network.network_input(imagery.bands, height_m)
             boxes = network.find_boxes(image, imagery.model, fusion.LEAST_SCORE)
-            crowns, has_peak = fusion.fuse(boxes, crowns, level_m, least_m)
+            crowns = crown_cells.only(crowns, ~_is_flat(crowns, level, grid.cell_m))
+            crowns, has_peak = fusion.fuse(boxes, crowns, height_m, least_m)
         else:
-            cut = objects.cut_objects(imagery.bands, level_m)
-            crowns = objects.crowns_of_objects(cut, imagery.model, crowns, level_m, least_m)
-            has_peak = np.ones(len(crowns.tops), bool)
-        grid, rim = imagery.grid, crown_cells.rim_of(np.isfinite(level_m))
-    return _listed(crowns, grid, tip_m, rim, has_peak)
+            cut = objects.cut_objects(imagery.bands, height_m)
+            crowns = objects.crowns_of_objects(cut, imagery.model, crowns, height_m, least_m)
+    return Trees(
+        top_m=grid.centres(*crowns.tops.T).round(4),
+        height_m=tip_m[tuple(crowns.tops.T)].astype(float),
+        outline=crown_cells.outlines(crowns, grid),
+        at_edge=crown_cells.cell_counts(crowns, rim) > 0,
+        has_peak=np.ones(len(crowns.tops), bool) if has_peak is None else has_peak,
+        is_flat=_is_flat(crowns, level, grid.cell_m),
+    )
 
 
 def resampled(height_m: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
@@ -113,28 +111,33 @@ def resampled(height_m: np.ndarray, grid: Grid, onto: Grid) -> np.ndarray:
     return np.where(_on(np.isfinite(height_m), _cells_under(onto, grid), False), level_m, np.float32(np.nan))
 
 
-def _like_trees(crowns: Crowns, smooth_m: np.ndarray, tip_m: np.ndarray, cell_m: float) -> np.ndarray:
-    """False for a speck, for a flat roof or deck, and for a lone needle: a mast, or a clump of noise."""
-    cells, at_top = crown_cells.cell_counts(crowns), tuple(crowns.tops.T)
-    area_m2 = cells * cell_m**2
-    size = 2 * max(1, round(0.6 / cell_m)) + 1
-    flat = ndimage.uniform_filter(np.abs(smooth_m - ndimage.uniform_filter(smooth_m, size)), size) < _FLAT_M
-    is_roof = (area_m2 > _ROOF_M2) & (crown_cells.cell_counts(crowns, flat) > _FLAT_SHARE * cells)
+def _find_tops(smooth_m: np.ndarray, cell_m: float, method: str, least_m: float) -> np.ndarray:
+    if method == "wang2021":
+        return tops.window_maxima(smooth_m, cell_m, _WANG_WINDOW_M, least_m)
+    if method == "he2019":
+        found = tops.window_maxima(smooth_m, cell_m, _HE_WINDOW_M, least_m)
+        return tops.within_own_contour(smooth_m, cell_m, found, _CONTOUR_M)
+    found = tops.window_maxima(smooth_m, cell_m, _WINDOW_M, least_m / 2)
+    drop_m = np.minimum(_CONTOUR_M, _CONTOUR_SHARE * smooth_m[tuple(found.T)])
+    return tops.within_own_contour(smooth_m, cell_m, found, drop_m, _TALLER_NEIGHBOUR_M)
+
+
+def _is_noise(crowns: Crowns, smooth_m: np.ndarray, tip_m: np.ndarray, cell_m: float) -> np.ndarray:
+    """A speck, or a lone needle: a mast, or a clump of false points."""
+    area_m2, at_top = crown_cells.cell_counts(crowns) * cell_m**2, tuple(crowns.tops.T)
     about_m = ndimage.uniform_filter(smooth_m, 2 * max(1, round(2 / cell_m)) + 1)[at_top]
-    is_needle = (tip_m[at_top] > _MOST_SLENDER * np.sqrt(4 * area_m2 / np.pi)) & (
-        about_m < _ALONE_SHARE * tip_m[at_top]
-    )
-    return (area_m2 >= _SMALLEST_CROWN_M2) & ~is_roof & ~is_needle
+    slender = tip_m[at_top] > _MOST_SLENDER * np.sqrt(4 * area_m2 / np.pi)
+    return (area_m2 < _SMALLEST_CROWN_M2) | (slender & (about_m < _ALONE_SHARE * tip_m[at_top]))
 
 
-def _listed(crowns: Crowns, grid: Grid, tip_m: np.ndarray, rim: np.ndarray, has_peak: np.ndarray) -> Trees:
-    return Trees(
-        top_m=grid.centres(*crowns.tops.T).round(4),
-        height_m=tip_m[tuple(crowns.tops.T)].astype(float),
-        outline=crown_cells.outlines(crowns, grid),
-        at_edge=crown_cells.cell_counts(crowns, rim) > 0,
-        has_peak=has_peak,
-    )
+def _level(height_m: np.ndarray, cell_m: float) -> np.ndarray:
+    known_m, size = np.nan_to_num(height_m), 2 * max(1, round(0.5 / cell_m)) + 1
+    return ndimage.morphological_gradient(known_m, size) < _LEVEL_M
+
+
+def _is_flat(crowns: Crowns, level: np.ndarray, cell_m: float) -> np.ndarray:
+    cells = crown_cells.cell_counts(crowns)
+    return (cells * cell_m**2 > _ROOF_M2) & (crown_cells.cell_counts(crowns, level) > _FLAT_SHARE * cells)
 
 
 def _cells_under(fine: Grid, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

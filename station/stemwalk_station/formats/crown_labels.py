@@ -83,7 +83,9 @@ def _points(table: Table, crs: str | None, notes: list[str]) -> np.ndarray:
     if positions.is_polar or not np.isfinite(xy_m).any():
         cure = "Give x and y, or lat and lon, or xmin, ymin, xmax and ymax in pixels."
         raise InputError(table.path, "gives no positions", cure)
-    return np.where(np.isfinite(xy_m).all(axis=1), shapely.points(xy_m), None)
+    points = shapely.points(xy_m)
+    points[~np.isfinite(xy_m).all(axis=1)] = None
+    return points
 
 
 def _text(value: object) -> str:

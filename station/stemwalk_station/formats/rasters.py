@@ -226,7 +226,9 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
                 file.descriptions[b - 1] or colours.get(file.colorinterp[b - 1], "") for b in bands
             ),
             z_unit_m=z_unit_m,
-            vertical_datum=vertical[0].name if vertical else file.tags().get("vertical_datum"),
+            vertical_datum=named.sub_crs_list[-1].name
+            if named and vertical
+            else file.tags().get("vertical_datum"),
             tags=file.tags(),
         )
 

@@ -99,7 +99,7 @@ def _crown_maps(
         caption += "on the image." if on_image else "on the canopy height model."
         caption += "" if drawn else " Its crowns are too many to draw; they are in crowns.gpkg."
         figures.append(page.figure(chart.svg("Crowns"), caption))
-    return page.beside(*figures)
+    return page.join(figures)
 
 
 def _terrain_map(view: View, summary: Mapping[str, Any]) -> str | None:

@@ -131,7 +131,7 @@ def measure_canopy(
                 or given.vertical_datum
                 or (work.terrain and work.terrain.vertical_datum)
             )
-            about = {"simulated": given.simulated, "date": given.date, "crs": extent.crs}
+            about: dict[str, Any] = {"simulated": given.simulated, "date": given.date, "crs": extent.crs}
             about |= {"vertical_datum": datum if work.ground != "none" else None}
             summary = _write(results, run, work, zip(tiles, done.results(tiles), strict=True), about, source)
         summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
@@ -159,6 +159,8 @@ def _tiles(work: CanopyWork, side_m: float | None) -> list[Tile]:
             )
         if work.crown_method in ("network", "wang2021"):
             side_m = min(side_m, _PIXELLED_SIDE_M)
+        if max(extent.grid.shape) * extent.grid.cell_m <= side_m + 2 * BUFFER_M:
+            side_m += 2 * BUFFER_M  # the whole is no larger than one tile with its buffer
     tiles = tiles_over(extent.grid, side_m, BUFFER_M)
     windows = shapely.box(*np.array([tile.window.bounds for tile in tiles]).T)
     return [tiles[i] for i in np.unique(shapely.STRtree(shapely.box(*extent.filled_m.T)).query(windows)[0])]
@@ -248,10 +250,12 @@ def _views(results: Results, work: CanopyWork, trees: Trees) -> list[View]:
     for area in areas:
         pixel_m = max(area[2] - area[0], area[3] - area[1]) / _OVERVIEW_PX
         grid = Grid.covering(area, max(pixel_m, work.extent.grid.cell_m / 2))
-        layers = [
+        canopy_m, terrain_m, guessed = [
             open_raster(path).heights_m(grid, resampling="nearest") if path.exists() else None
             for path in map(results.path, ("canopy.tif", "terrain.tif", "terrain_guessed.tif"))
         ]
         fine = Grid.covering(area, max(pixel_m, work.image.pixel_m)) if work.image else grid
-        views.append(View(grid, *layers, work.image.picture(fine) if work.image else None, fine))
+        views.append(
+            View(grid, canopy_m, terrain_m, guessed, work.image.picture(fine) if work.image else None, fine)
+        )
     return views

@@ -172,7 +172,7 @@ class Mosaic:
 
 
 def open_mosaic(paths: list[Path], crs: str | None, out_crs: str | None, warn: Warn) -> Mosaic:
-    files = []
+    files: list[RasterFile] = []
     for path in paths:
         file = open_raster(path)
         if len(file.bands) > 1:

@@ -74,10 +74,10 @@ class CanopyWork:
         core = Surfaces(tile.cut(whole.canopy_m))
         ground_m, guessed = np.full(len(trees), np.nan), np.zeros(len(trees), bool)
         if whole.terrain_m is not None and whole.guessed is not None:
-            ground_m = sample(whole.terrain_m, tile.window, trees.top_m)
-            guessed = whole.guessed[tile.window.cells_of(trees.top_m)]
+            under = tile.window.cells_of(trees.top_m)
+            ground_m, guessed = whole.terrain_m[under], whole.guessed[under]
             # The terrain is given across ponds and holes, but not far beyond the data.
-            charted = bridged(np.isfinite(whole.canopy_m), int(BUFFER_M / 2 / tile.window.cell_m))
+            charted = bridged(np.isfinite(whole.canopy_m), int(BUFFER_M / tile.window.cell_m))
             terrain_m = np.where(charted, whole.terrain_m, np.nan).astype(np.float32)
             core = Surfaces(core.canopy_m, tile.cut(terrain_m), tile.cut(whole.guessed))
         stored: Any = shapely.to_wkb(trees.outline, hex=True).tolist()
@@ -139,9 +139,9 @@ class CanopyWork:
         if not len(cloud):
             return np.full(grid.shape, np.nan), np.ones(grid.shape, bool)
         ground_m, colours = cloud.xyz_m, cloud.colours if self.extent.has_colours else None
-        if filtered:
-            ground_m = filter_ground(ground_m, colours, grid, self.terrain_method)
         doubtful = filtered and not self.extent.pierces
+        if filtered:
+            ground_m = filter_ground(ground_m, colours, grid, self.terrain_method, doubtful)
         found = terrain_through(ground_m, grid, self.terrain_method, self.extent.spacing_m, doubtful)
         return found.z_m.round(4), found.guessed
 

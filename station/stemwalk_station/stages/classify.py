@@ -95,8 +95,8 @@ def classify_crowns(
                     table |= found
         if not accuracies:
             raise lacking[0]
-        for error in lacking:
-            run.warn(str(error))
+        for refusal in lacking:
+            run.warn(str(refusal))
         flags = zip(table.pop("flags", [""] * len(scene.crowns)), features.seen, strict=True)
         table["flags"] = [";".join(filter(None, [old, "" if seen else "no_image"])) for old, seen in flags]
 
@@ -114,7 +114,7 @@ def classify_crowns(
         grid = Grid.covering(
             bounds, max(scene.image.pixel_m, np.ptp(np.reshape(bounds, (2, 2)), axis=0).max() / _PICTURE_PX)
         )
-        summary = {
+        summary: dict[str, Any] = {
             "simulated": scene.simulated,
             "crs": scene.crs,
             "trees": len(scene.crowns),
@@ -176,7 +176,7 @@ def measure_crowns(scene: Scene, run: Run) -> list[dict[str, np.ndarray] | None]
     bounds = shapely.bounds(scene.crowns)
     first, last = (np.column_stack(whole.cells_of(bounds[:, corner])) for corner in ([0, 3], [2, 1]))
     blocks: dict[tuple[int, ...], list[int]] = {}
-    for index in np.flatnonzero((last - first).max(axis=1) < _MOST_CROWN_PX):
+    for index in np.flatnonzero((last - first).max(axis=1) < _MOST_CROWN_PX).tolist():
         blocks.setdefault(tuple(first[index] // _BLOCK_PX), []).append(index)
 
     def measure(members: list[int]) -> list[tuple[int, Any]]:

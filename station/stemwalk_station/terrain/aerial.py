@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.terrain import published
-from stemwalk_station.terrain.noise import sunken
+from stemwalk_station.terrain.noise import sunken, sunken_islands
 from stemwalk_station.terrain.surfaces import (
     COARSEST_M,
     lowest_in_cells,
@@ -25,6 +25,7 @@ GUESSED_BEYOND_M = 5.0  # from the nearest ground point
 # At each scale: how far above the surface a point may join, and stay, as metres and a share of the cell.
 _JOIN, _STAY = (0.05, 0.4), (0.06, 0.04)
 _ROUNDS = 3
+_SEED_PARTS = 20  # of the 64 parts of a square that must hold a point
 _POINTS_IN_PATCH = 7
 _BARE_ROUGHNESS_M, _CLIMB_M, _CUT_OFF_M = 0.12, 20.0, 0.5
 
@@ -35,13 +36,22 @@ class AerialTerrain:
     guessed: np.ndarray
 
 
-def filter_ground(xyz_m: np.ndarray, colours: np.ndarray | None, grid: Grid, method: str) -> np.ndarray:
-    """The ground points (n, 3) among points on `grid`. `colours` is used only by "he2019"."""
+def filter_ground(
+    xyz_m: np.ndarray, colours: np.ndarray | None, grid: Grid, method: str, doubtful: bool
+) -> np.ndarray:
+    """The ground points (n, 3) among points on `grid`. `colours` is used only by "he2019".
+
+    `doubtful` is for a surface that nothing pierced, such as a cloud from photos.
+    """
     lowest = lowest_in_cells(xyz_m, xyz_m[:, 2], 0.5)
     lowest = lowest[~sunken(xyz_m[lowest])]
     low_m = xyz_m[lowest]
     if method == "planes":
-        return low_m[_with_hilltops(low_m, _lower_envelope(low_m, grid), grid)]
+        ground = _lower_envelope(low_m, grid)
+        if doubtful and (false := sunken_islands(low_m, low_m[ground], grid)).any():
+            low_m = low_m[~false]
+            ground = _lower_envelope(low_m, grid)
+        return low_m[_with_hilltops(low_m, ground, grid)]
     ground = published.densify_triangles(low_m, grid)
     if method == "he2019":
         if colours is not None:
@@ -55,8 +65,7 @@ def terrain_through(
 ) -> AerialTerrain:
     """Heights at the cells of `grid`, from one or more ground points on it.
 
-    `doubtful` is for points that were filtered from a surface which nothing pierced. A lone low point may
-    then be a dip between crowns, so only patches of ground count as seen.
+    Among `doubtful` points a lone one may be a dip between crowns, so only patches count as seen.
     """
     # One point a cell is as much as the grid can show: the one nearest the cell's middle, as the lowest
     # would sink the surface.
@@ -78,12 +87,21 @@ def terrain_through(
     return AerialTerrain(z_m, away_m > max(GUESSED_BEYOND_M, 3 * spacing_m))
 
 
+def _seeds(xyz_m: np.ndarray) -> np.ndarray:
+    """The lowest point of each large square, but not of a sliver at the edge, which may be all crown."""
+    parts = lowest_in_cells(xyz_m, xyz_m[:, 2], COARSEST_M / 8)
+    square = np.unique(np.floor(xyz_m[parts, :2] / COARSEST_M + 1e-6), axis=0, return_inverse=True)[1]
+    filled = np.bincount(square)[square]
+    parts = parts[filled >= min(_SEED_PARTS, filled.max())]
+    return parts[lowest_in_cells(xyz_m[parts], xyz_m[parts, 2], COARSEST_M)]
+
+
 def _lower_envelope(xyz_m: np.ndarray, grid: Grid) -> np.ndarray:
     """Coarse to fine, take the point of each cell that is lowest against the surface so far.
 
     Against the surface, not the horizon: so a steep slope is no harder than a plain.
     """
-    ground, cell_m = lowest_in_cells(xyz_m, xyz_m[:, 2], COARSEST_M), COARSEST_M
+    ground, cell_m = _seeds(xyz_m), COARSEST_M
     while cell_m > 1:
         cell_m /= 2
         for again in range(_ROUNDS):

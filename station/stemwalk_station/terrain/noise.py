@@ -3,11 +3,15 @@
 import itertools
 
 import numpy as np
+from scipy import ndimage
 
-from stemwalk_station.terrain.surfaces import lowest_in_cells
+from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.terrain.surfaces import lowest_in_cells, padded, sample, smooth_surface
 
 _SUNKEN_M = 0.5, 6.0  # any deeper, and it may be the one sight of the ground through a level canopy
 _PLANE_RMS_M = 0.35
+_BROAD_M2, _ISLAND_WITHIN_M = 150, 15.0
+_ISLAND_DEPTH_M = 2.5, 0.4  # metres, and a share of the distance from the broad ground
 
 
 def isolated(xyz_m: np.ndarray, spacing_m: float) -> np.ndarray:
@@ -75,3 +79,25 @@ def _pits(xyz_m: np.ndarray, cell_m: float) -> np.ndarray:
     found = np.zeros(len(xyz_m), bool)
     found[near] = from_low_m[:, 2] < (from_low_m[:, :2] * own[:, :2]).sum(axis=1) + own[:, 2]
     return found
+
+
+def sunken_islands(xyz_m: np.ndarray, ground_m: np.ndarray, over: Grid) -> np.ndarray:
+    """Points in small patches of supposed ground that lie far under the broad open ground beside them.
+
+    Stereo matching leaves such patches where it mistakes one crown for another.
+    """
+    grid = padded(over, 1.0)
+    seen = np.zeros(grid.shape, bool)
+    seen[grid.cells_of(ground_m)] = True
+    patches = ndimage.label(seen, np.ones((3, 3)))[0]
+    area_m2 = np.bincount(patches.ravel())[patches] * seen
+    broad = area_m2 >= _BROAD_M2
+    if not broad.any():
+        return np.zeros(len(xyz_m), bool)
+    cells = grid.cells_of(xyz_m)
+    away_m = ndimage.distance_transform_edt(~broad)[cells]
+    under_m = (
+        sample(*smooth_surface(ground_m[broad[grid.cells_of(ground_m)]], grid, 4.0), xyz_m) - xyz_m[:, 2]
+    )
+    deep = (under_m > _ISLAND_DEPTH_M[0] + _ISLAND_DEPTH_M[1] * away_m) & (away_m < _ISLAND_WITHIN_M)
+    return deep & ~broad[cells]

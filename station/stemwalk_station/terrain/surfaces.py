@@ -8,6 +8,7 @@ from stemwalk_station.geometry.grid import Grid
 
 COARSEST_M = 32.0
 _TRIANGLE_RADII_M = 4.0, 48.0  # of the circle through the corners: always used below, never above
+_LOCAL_RADIUS_M, _PLANE_REACH_M, _PLANE_NEIGHBOURS = 8.0, 2.5, 24
 _RBF_NEIGHBOURS, _RBF_BATCH = 12, 20_000
 
 
@@ -57,26 +58,35 @@ def smooth_surface(ground_m: np.ndarray, over: Grid, finest_m: float) -> tuple[n
 
 
 def triangulated_surface(ground_m: np.ndarray, grid: Grid) -> np.ndarray:
-    """A triangulation, and the smooth surface along the edges and across very wide gaps.
+    """A triangulation, but for its edges and its widest gaps.
 
-    The slivers along a hull are left out: they join far points, which differ from tile to tile.
+    Near the points, only small triangles and local planes are used. They depend on nothing far off, so
+    every tile that holds a place gives it the very same height.
     """
-    centres = cell_centres(grid)
-    z_m = np.full(len(centres), np.nan)
-    corner = np.array([grid.west_m, grid.north_m])
+    centres, corner = cell_centres(grid), np.array([grid.west_m, grid.north_m])
+    z_m, settled = np.full(len(centres), np.nan), np.zeros(len(centres), bool)
     # Four points on one circle can be joined in two ways; a fixed nudge settles it alike in every tile.
-    nudge = 1e-4 * np.sin(np.round(ground_m[:, :2] % 1000, 3) @ [[127.1, 269.5], [311.7, 183.3]])
+    nudge = 1e-4 * np.sin(np.round(ground_m[:, :2] % 1000, 4) @ [[127.1, 269.5], [311.7, 183.3]])
     mesh = triangulate(ground_m[:, :2] - corner + nudge)
     if mesh is not None:
         triangle, z_m = on_triangles(mesh, ground_m[:, 2], centres - corner)
         sides = mesh.points[mesh.simplices] - mesh.points[np.roll(mesh.simplices, 1, axis=1)]
-        twice_area = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
         length_m = np.linalg.norm(sides, axis=2)
-        radius_m = length_m.prod(axis=1) / np.maximum(2 * twice_area, 1e-12)
+        radius_m = length_m.prod(axis=1) / np.maximum(2 * np.abs(_cross(sides[:, 0], sides[:, 1])), 1e-12)
         sliver = radius_m > length_m.max(axis=1).clip(*_TRIANGLE_RADII_M)
         z_m[sliver[triangle]] = np.nan
-    gaps = np.isnan(z_m)
-    z_m[gaps] = sample(*smooth_surface(ground_m, grid, 1.0), centres[gaps])
+        settled = np.isfinite(z_m) & (radius_m[triangle] <= _LOCAL_RADIUS_M)
+    rest = np.flatnonzero(~settled)
+    if len(rest):
+        tree = KDTree(ground_m[:, :2])
+        away_m = tree.query(centres[rest], distance_upper_bound=2 * _PLANE_REACH_M)[0]
+        share = (2 - away_m / _PLANE_REACH_M).clip(0, 1)
+        if len(gaps := rest[np.isnan(z_m[rest]) & (share < 1)]):
+            z_m[gaps] = sample(*smooth_surface(ground_m, grid, 2.0), centres[gaps])
+        near, share = rest[share > 0], share[share > 0]
+        z_m[near] = share * _nearest_planes(ground_m, tree, centres[near]) + (1 - share) * np.nan_to_num(
+            z_m[near]
+        )
     return z_m.reshape(grid.shape)
 
 
@@ -91,10 +101,11 @@ def triangulate(xy_m: np.ndarray) -> Delaunay | None:
 def on_triangles(mesh: Delaunay, z_m: np.ndarray, xy_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The triangle under each point and its height there; -1 and NaN outside the mesh."""
     triangle = mesh.find_simplex(xy_m)
-    affine = mesh.transform[triangle]
-    shares = np.einsum("nij,nj->ni", affine[:, :2], xy_m - affine[:, 2])
-    corners = z_m[mesh.simplices[triangle]]
-    height_m = corners[:, 2] + (shares * (corners[:, :2] - corners[:, 2:])).sum(axis=1)
+    corners = mesh.simplices[triangle]
+    a, b, c = (mesh.points[corners[:, i]] - xy_m for i in range(3))
+    shares = np.column_stack([_cross(b, c), _cross(c, a), _cross(a, b)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        height_m = (shares * z_m[corners]).sum(axis=1) / shares.sum(axis=1)
     return triangle, np.where(triangle >= 0, height_m, np.nan)
 
 
@@ -125,6 +136,24 @@ def padded(over: Grid, cell_m: float) -> Grid:
     """Cells of `cell_m`, tied to the coordinates, that reach one cell beyond `over`."""
     grid = Grid.covering(over.bounds, cell_m)
     return grid.window(-1, -1, grid.shape[0] + 2, grid.shape[1] + 2)
+
+
+def _cross(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
+
+
+def _nearest_planes(ground_m: np.ndarray, tree: KDTree, xy_m: np.ndarray) -> np.ndarray:
+    """Heights on planes through the nearest points. The farthest weighs nothing, so ties do not matter."""
+    count = min(_PLANE_NEIGHBOURS, len(ground_m))
+    away_m, near = tree.query(xy_m, range(1, count + 1))
+    reach_m = np.minimum(away_m[:, -1:] + (count < _PLANE_NEIGHBOURS), 2 * _LOCAL_RADIUS_M) + 1e-6
+    weight = (1 - away_m / reach_m).clip(0) ** 2 / (away_m + 0.3)
+    weight /= weight.sum(axis=1, keepdims=True)
+    terms = np.dstack([ground_m[near, :2] - xy_m[:, None], np.ones(near.shape)])
+    weighted = (terms * weight[..., None]).transpose(0, 2, 1)
+    return np.linalg.solve(weighted @ terms + np.diag([5e-3, 5e-3, 0]), weighted @ ground_m[near, 2:])[
+        :, 2, 0
+    ]
 
 
 def _basis(r: np.ndarray, kernel: str) -> np.ndarray:

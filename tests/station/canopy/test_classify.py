@@ -86,9 +86,9 @@ def test_leaving_out_areas_is_not_fooled_by_neighbours():
     )
     areas = classifier.areas_of(np.column_stack([100 * site, random.random(60)]))
     accuracy = classifier.cross_validate(
-        features, np.arange(60), np.array(list("abcab"), object)[site], areas
+        features, np.arange(60), np.array(list("abcde"), object)[site], areas
     )[1]
-    assert accuracy.right_leaving_one_out == 60 and accuracy.right_by_location <= 36
+    assert accuracy.right_leaving_one_out == 60 and accuracy.right_by_location == 0
 
 
 @pytest.mark.parametrize(
