@@ -1,6 +1,7 @@
 """What the review page is told: the trees, doubtful ones first, and the pictures of one."""
 
 from dataclasses import replace
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,9 @@ def tree_pictures(
             picture = stem_photo(poses, photo, stem, diameter_m, read)
         except InputError as error:
             return [*figures, {"svg": "", "caption": f"No photos: {error.source} {error.cause}."}]
-        figures.append({"svg": picture, "caption": f"{poses.names[photo]}, from {range_m:.1f} m"})
+        figures.append(
+            {"svg": picture, "caption": f"{PurePosixPath(poses.names[photo]).name}, from {range_m:.1f} m"}
+        )
     return figures
 
 

@@ -78,7 +78,7 @@ def plot(
         with run.timed("mapping what was seen"):
             layout = lay_out(measured, outline, rules, run)
         options = {
-            "input": Path(source).resolve().name,
+            "input": path.resolve().name,
             "scale": scale,
             "centre": centre,
             "crs": crs,
@@ -106,6 +106,7 @@ def plot(
             quality=quality_of(measured),
             notes=lay_notes(measured, rules.breast_height_m, run),
             sheet=sheet,
+            species=header.species if header else None,
             poses=photography
             and replace(photography.poses, tie_points_m=np.empty((0, 3)), sightings=np.empty((0, 2), int)),
             photo_paths=[str(photo.resolve()) for photo in photography.paths] if photography else [],

@@ -101,7 +101,15 @@ def _tree(saved: SavedPlot, tree_id: int, stem: Stem, index: int | None) -> Tree
     ground_m = np.append(stem.centre_m[:2], np.nan if stem.ground_z_m is None else stem.ground_z_m)
     dbh_cm = stem.breast.diameter_cm if stem.breast else None
     xyz_m = saved.frame.to_output(ground_m)
-    return Tree(tree_id=tree_id, stem=stem, index=index, xyz_m=xyz_m, dbh_cm=dbh_cm, height=stem.height)
+    return Tree(
+        tree_id=tree_id,
+        stem=stem,
+        index=index,
+        xyz_m=xyz_m,
+        dbh_cm=dbh_cm,
+        height=stem.height,
+        species=saved.species or None,
+    )
 
 
 def _added(saved: SavedPlot, tree_id: int, xy_m: np.ndarray) -> Tree:

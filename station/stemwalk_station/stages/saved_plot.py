@@ -53,6 +53,7 @@ class SavedPlot:
     quality: Quality
     notes: dict[int, FieldRecord]  # by index into `stems`
     sheet: list[FieldRecord]
+    species: str | None  # of every tree that is given no other
     poses: "Poses | None"
     photo_paths: list[str]
     warnings: list[str]  # of the measuring
