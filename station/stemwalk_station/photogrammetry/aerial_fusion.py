@@ -16,7 +16,9 @@ VOTE = np.dtype(
     [("row", "u2"), ("column", "u2"), ("z_m", "f4"), ("step_m", "f2"), ("pair", "u2"), ("rgb", "3u1")]
 )
 _GAP_STEPS = 1.5  # pixels of disparity that part two surfaces in one cell
-_AROUND = 9  # cells, within which a point of one pair needs confirmed company
+_VOXEL = 4  # cells
+_FEW_PAIRS = 4
+_AROUND = 5  # cells, within which a point of one pair needs confirmed company
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,12 @@ def fuse_tile(votes: np.ndarray, grid: Grid) -> FusedTile:
 
     cell, z_m, slack_m = cell[starts], mean(votes["z_m"]).astype(np.float32), 2 * mean(step_m)
     confirmed = np.minimum.reduceat(votes["pair"], starts) != np.maximum.reduceat(votes["pair"], starts)
-    keep = _believable(cell, z_m, slack_m + grid.cell_m, confirmed)
+    keep = _believable(cell, z_m, slack_m + grid.cell_m, confirmed, _witnesses(votes))
     x_m = grid.west_m + (mean(votes["column"]) + 0.5) * grid.cell_m / _PARTS
     y_m = grid.north_m - (mean(votes["row"]) + 0.5) * grid.cell_m / _PARTS
     colours = np.column_stack([mean(channel) for channel in votes["rgb"].T]).round().astype(np.uint8)
     top_m = _highest(cell[keep], z_m[keep])
-    sure_m = _highest(cell[keep & confirmed], z_m[keep & confirmed])
-    top_m = np.where(np.isfinite(sure_m), sure_m, np.where(np.isfinite(top_m), top_m, np.nan))
+    top_m[np.isinf(top_m)] = np.nan
     return FusedTile(np.column_stack([x_m, y_m, z_m])[keep], colours[keep], top_m)
 
 
@@ -91,16 +92,26 @@ def _highest(cell: np.ndarray, z_m: np.ndarray) -> np.ndarray:
     return top_m.reshape(TILE_CELLS, TILE_CELLS)
 
 
-def _believable(cell: np.ndarray, z_m: np.ndarray, slack_m: np.ndarray, confirmed: np.ndarray) -> np.ndarray:
+def _witnesses(votes: np.ndarray) -> np.ndarray:
+    """How many pairs matched anything in each column of voxels."""
+    side = TILE_CELLS // _VOXEL
+    row, column = (votes[axis].astype(np.int64) // (_PARTS * _VOXEL) for axis in ("row", "column"))
+    places = np.unique((row * side + column) << 16 | votes["pair"]) >> 16
+    return np.bincount(places, minlength=side**2).reshape(side, side)
+
+
+def _believable(
+    cell: np.ndarray, z_m: np.ndarray, slack_m: np.ndarray, confirmed: np.ndarray, witnesses: np.ndarray
+) -> np.ndarray:
     """What two pairs agree on and is not alone at its height, and what one pair saw within that relief.
 
-    Where no two pairs agree at all, as at the edge of a flight, one is believed if it is dense.
+    Where few pairs see anything, as in crowns near the camera or at a flight's edge, a dense patch will do.
     """
     layer_m = 2 * float(np.median(slack_m))
     layer = ((z_m - z_m.min()) / layer_m).astype(np.int64).clip(0, 9000) + 1
-    row, column = np.divmod(cell, TILE_CELLS)
+    row, column = (index // _VOXEL for index in np.divmod(cell, TILE_CELLS))
     voxels, which, counts = np.unique(
-        ((row // 4 + 1) * 256 + column // 4 + 1) * 10_000 + layer, return_inverse=True, return_counts=True
+        ((row + 1) * 256 + column + 1) * 10_000 + layer, return_inverse=True, return_counts=True
     )
     company = np.zeros(len(voxels))
     for step in (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ [2_560_000, 10_000, 1]:
@@ -113,4 +124,6 @@ def _believable(cell: np.ndarray, z_m: np.ndarray, slack_m: np.ndarray, confirme
         for sign in (1, -1)
     )
     within = (z_m < high_m + slack_m) & (z_m > low_m - slack_m)
-    return confirmed | within | ((high_m < -1e30) & (company[which] >= 30))
+    # The ground under a crown is often seen past it, so a patch may lie above what is confirmed, not below.
+    alone = (company[which] >= 24) & (z_m > high_m) & (witnesses[row, column] <= _FEW_PAIRS)
+    return confirmed | within | alone

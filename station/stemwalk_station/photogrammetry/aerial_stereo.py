@@ -1,4 +1,4 @@
-"""Dense points from one pair of photos, by semi-global matching (Hirschmüller 2008) along rectified rows.
+"""Dense points from one pair of photos, matched along rectified rows.
 
 The second photo is sheared onto the slope's own plane, so only what stands on the slope has to be searched.
 """
@@ -9,12 +9,19 @@ import cv2
 import numpy as np
 
 from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.photogrammetry.aerial_disparity import (
+    COARSE_POOLINGS,
+    FINER_POOLINGS,
+    POOL_PX,
+    Poolings,
+    fine_disparity,
+    pooled_disparity,
+)
 
-_COARSE = 4  # times smaller: the pass that finds how tall things are
 _MOST_DISPARITIES = 256
-_WINDOW_PX = 5
-_LEAST_CORRELATION = 0.45
-_STRIDE = 2
+# In units of the ground's disparity: what the coarsest pass may miss, and the room below the tie points.
+_SAPLING, _LONE_TREE, _BELOW_TIES = 0.12, 0.5, 0.25
+_FEW_GAPS = 0.01
 _MOST_TANGENT = 2.0
 
 
@@ -37,36 +44,94 @@ class _Rows:
     relief: tuple[float, float]  # the least and the most beyond that
 
 
+@dataclass(frozen=True)
+class _Rectified:
+    """The two photos with their rows in line. A match lies from 0 to `count` pixels farther left."""
+
+    images: list[np.ndarray]
+    inside: list[np.ndarray]
+    count: int
+    plane: np.ndarray  # (x, y, 1) from a pixel
+    pixels: np.ndarray  # in the first photo, of each pixel
+
+
+@dataclass(frozen=True)
+class _Rough:
+    relief: np.ndarray  # disparity beyond the slope's
+    plane: np.ndarray
+
+
 def match_pair(
     poses: Poses, pair: tuple[int, int], images: tuple[np.ndarray, np.ndarray]
 ) -> PairPoints | None:
-    """`images` are the two photos in RGB, at the size to match at."""
-    lenses = [poses.lens(i).resized(image.shape[1::-1]) for i, image in zip(pair, images, strict=True)]
+    """`images` are the two photos in RGB, at the size to match at.
+
+    Pooled matching on smaller copies finds how tall things are, and stands in where fine matching fails.
+    """
     rows = _rectify(poses, pair)
     if rows is None:
         return None
     turns = [rows.world_from_plane.T @ poses.world_from_camera[photo] for photo in pair]
+    lenses = [poses.lens(photo) for photo in pair]
     greys = [cv2.cvtColor(image, cv2.COLOR_RGB2GRAY) for image in images]
-    focal_px = min(lens.focal_px[0] for lens in lenses)
+    focal_px = min(lens.resized(g.shape[::-1]).focal_px[0] for lens, g in zip(lenses, greys, strict=True))
 
-    small = [cv2.resize(g, None, fx=1 / _COARSE, fy=1 / _COARSE, interpolation=cv2.INTER_AREA) for g in greys]
-    small_lenses = [lens.resized(grey.shape[::-1]) for lens, grey in zip(lenses, small, strict=True)]
-    _, relief, _ = _match_rows(rows, small, small_lenses, turns, focal_px / _COARSE, 1)
-    if len(relief) < 100:
+    usual, lowest_tie = float(rows.slope[2]), rows.relief[0] + _BELOW_TIES * float(rows.slope[2])
+
+    def pooled(shrink: int, relief: tuple[float, float], poolings: Poolings) -> _Rough | None:
+        small = [
+            cv2.resize(g, None, fx=1 / shrink, fy=1 / shrink, interpolation=cv2.INTER_AREA) for g in greys
+        ]
+        if (
+            part := _resampled(replace(rows, relief=relief), small, lenses, turns, focal_px / shrink)
+        ) is None:
+            return None
+        shift_px = pooled_disparity(part.images, part.inside, part.count, poolings)
+        return _Rough(relief[0] + shift_px * float(part.plane[0, 0]), part.plane)
+
+    coarse = pooled(4, rows.relief, COARSE_POOLINGS)
+    if coarse is None or np.isfinite(coarse.relief).sum() < 30 * POOL_PX**2:
         return None
-    low, high = np.percentile(relief, [0.3, 99.8])
-    rows = replace(rows, relief=(low - 4 / focal_px, high + 6 / focal_px))
-    focal_px = min(focal_px, _MOST_DISPARITIES / (rows.relief[1] - rows.relief[0]))
-    flat, relief, pixels = _match_rows(rows, greys, lenses, turns, focal_px, _STRIDE)
-    disparity = flat @ rows.slope + relief
-    ahead = disparity > 0.3 * rows.slope[2]
-    depth_m = np.linalg.norm(np.subtract(*poses.centre_m[list(pair)])) / disparity[ahead]
-    column, row = np.rint(pixels[ahead]).astype(int).T
+    low, high = np.nanpercentile(coarse.relief, [0.5, 99.8]).tolist()
+    low, high = low - 12 / focal_px, high + max(16 / focal_px, _SAPLING * usual)
+    if (full := _resampled(replace(rows, relief=(low, high)), greys, lenses, turns, focal_px)) is None:
+        return None
+    pixel = float(full.plane[0, 0])
+    relief = low + fine_disparity(full.images, full.inside, full.count)[::2, ::2] * pixel
+    step, fine = np.full(relief.shape, pixel), np.isfinite(relief)
+    # The ground matches finely wherever it shows, so a rough match below all of it is one of chance.
+    floor = min(lowest_tie, np.percentile(relief[fine], 0.5) if fine.any() else np.inf) - 8 * pixel
+    shown = np.roll(full.inside[1], round(-low / pixel), axis=1)[::2, ::2] & full.inside[0][::2, ::2]
+    gaps = cv2.erode((shown & ~fine).view(np.uint8), np.ones((7, 7), np.uint8))[:, full.count // 2 :]
+    finer = None
+    if gaps.sum() > _FEW_GAPS * shown.sum():
+        finer = pooled(2, (max(low, floor), max(high, _LONE_TREE * usual)), FINER_POOLINGS)
+    for rough in filter(None, (finer, coarse)):
+        to_rough = np.linalg.solve(rough.plane, full.plane @ np.diag([2.0, 2, 1]))[:2]
+        flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
+        offer = cv2.warpAffine(rough.relief, to_rough, relief.shape[::-1], flags=flags, borderValue=(np.nan,))
+        taken = np.isnan(relief) & (offer > floor) & ~_is_claimed(offer / (2 * pixel), relief / (2 * pixel))
+        relief[taken], step[taken] = offer[taken], 2 * rough.plane[0, 0]
+    row, column = np.nonzero(np.isfinite(relief) & full.inside[0][::2, ::2])
+    flat = np.column_stack([2 * column, 2 * row, np.ones(len(row))]) @ full.plane.T
+    disparity = (flat @ rows.slope + relief[row, column]).clip(1e-6)
+    depth_m = np.linalg.norm(np.subtract(*poses.centre_m[list(pair)])) / disparity
+    x, y = np.rint(full.pixels[2 * row, 2 * column]).astype(int).T
     return PairPoints(
-        (flat[ahead] * depth_m[:, None]) @ rows.world_from_plane.T + poses.centre_m[pair[0]],
-        images[0][row, column],
-        depth_m / disparity[ahead] / focal_px,
+        (flat * depth_m[:, None]) @ rows.world_from_plane.T + poses.centre_m[pair[0]],
+        images[0][y, x],
+        depth_m / disparity * step[row, column],
     )
+
+
+def _is_claimed(offered_px: np.ndarray, known_px: np.ndarray) -> np.ndarray:
+    """Whether each offered disparity leads to a part of the second photo that a known one already explains."""
+    claimed = np.zeros(known_px.shape, np.uint8)
+    row, column = np.nonzero(np.isfinite(known_px))
+    claimed[row, np.rint(column - known_px[row, column]).astype(int).clip(0, claimed.shape[1] - 1)] = 255
+    row, column = np.indices(claimed.shape)
+    there = np.rint(column - np.nan_to_num(offered_px)).astype(int).clip(0, claimed.shape[1] - 1)
+    return cv2.blur(claimed, (5, 5))[row, there] > 170
 
 
 def _rectify(poses: Poses, pair: tuple[int, int]) -> _Rows | None:
@@ -92,84 +157,38 @@ def _rectify(poses: Poses, pair: tuple[int, int]) -> _Rows | None:
     normal = flat.T @ flat / len(flat) + np.diag([0.01, 0.01, 0])
     slope = np.linalg.solve(normal, flat.T @ disparity.clip(usual / 2, 2 * usual) / len(flat))
     low, high = np.percentile(disparity - flat @ slope, [1, 99])
-    # Crowns often have no tie points, and may reach almost half way to the camera.
-    relief = (low - 0.3 * usual, high + 0.7 * usual)
+    # Crowns often have no tie points, and may reach half way to the camera.
+    relief = (float(low) - _BELOW_TIES * float(slope[2]), float(high) + usual)
     return _Rows(axes, (left[0], right[0]), (left[1], right[1]), (top.max(), foot.min()), slope, relief)
 
 
-def _match_rows(
-    rows: _Rows,
-    greys: list[np.ndarray],
-    lenses: list[Lens],
-    turns: list[np.ndarray],
-    focal_px: float,
-    stride: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each match: its (x, y, 1) on the plane, its disparity beyond the slope, and its first pixel."""
+def _resampled(
+    rows: _Rows, greys: list[np.ndarray], lenses: list[Lens], turns: list[np.ndarray], focal_px: float
+) -> _Rectified | None:
+    """The part that both photos show, with its contrast evened out, and `count` columns to its left."""
     (a, b, c), (low, high) = rows.slope, rows.relief
+    focal_px = min(focal_px, (_MOST_DISPARITIES - 1) / (high - low))
     count = 16 * int(np.ceil((high - low) * focal_px / 16))
     shifts = b * np.array(rows.rows) + c
     first = max(rows.left[0], (rows.right[0] + shifts.min() + low) / (1 - a))
     last = min(rows.left[1], (rows.right[1] + shifts.max() + high) / (1 - a))
-    # The matcher gives nothing for the first `count` columns.
-    size_px = (int((last - first) * focal_px) + count, int((rows.rows[1] - rows.rows[0]) * focal_px))
-    if min(size_px[0] - count, size_px[1]) < 16:
-        return np.empty((0, 3)), np.empty(0), np.empty((0, 2))
+    width, height = (POOL_PX * int(side * focal_px / POOL_PX) for side in (last - first, np.ptp(rows.rows)))
+    if min(width, height) < 16:
+        return None
     plane = np.array(
         [[1 / focal_px, 0, first - count / focal_px], [0, 1 / focal_px, rows.rows[0]], [0, 0, 1]]
     )
-    shear = np.array([[1 - a, -b, -c - low], [0, 1, 0], [0, 0, 1]])
-    left, in_left, pixels = _resampled(greys[0], lenses[0], turns[0].T @ plane, size_px)
-    right, in_right, _ = _resampled(greys[1], lenses[1], turns[1].T @ shear @ plane, size_px)
-    area = _WINDOW_PX**2
-    matcher = cv2.StereoSGBM.create(
-        0,
-        count,
-        _WINDOW_PX,
-        10 * area,
-        80 * area,
-        1,
-        31,
-        8,
-        120 // (3 - stride) ** 2,
-        2,
-        cv2.STEREO_SGBM_MODE_SGBM_3WAY,
-    )
-    shift_px = matcher.compute(left, right).astype(np.float32) / 16
-    y, x = np.indices(left.shape, np.float32)
-    found = in_left & (shift_px > 0.5) & (shift_px < count - 1.5)
-    x -= shift_px
-    found &= cv2.remap(in_right.view(np.uint8), x, y, cv2.INTER_NEAREST) > 0
-    found &= _correlation(left, cv2.remap(right, x, y, cv2.INTER_LINEAR)) > _LEAST_CORRELATION
-    found = found.view(np.uint8)
-    found &= cv2.blur(255 * found, (9, 9)) > 110  # on water and in deep shade, chance leaves scattered ones
-    row, column = (stride * index for index in np.nonzero(found[::stride, ::stride]))
-    flat = np.column_stack([column, row, np.ones(len(row))]) @ plane.T
-    return flat, low + shift_px[row, column] / focal_px, pixels[row, column]
-
-
-def _resampled(
-    grey: np.ndarray, lens: Lens, camera_from_pixel: np.ndarray, size_px: tuple[int, int]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The photo on the rectified rows with its contrast evened out, where it is defined, and from which pixels."""
-    pixels, _ = cv2.initUndistortRectifyMap(
-        lens.matrix,
-        np.array(lens.distortion),
-        np.linalg.inv(camera_from_pixel),
-        np.eye(3),
-        size_px,
-        cv2.CV_32FC2,
-    )
-    inside = cv2.inRange(pixels, np.array([1.0, 1.0]), np.subtract(lens.size_px, 2.0)) > 0
-    values = cv2.remap(grey, pixels, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(
-        np.float32
-    )  # type: ignore[call-overload]
-    detail = values - cv2.blur(values, (15, 15))
-    even = 30 * detail / (np.sqrt(cv2.blur(detail * detail, (15, 15)).clip(0)) + 3)
-    return (128 + even * inside).clip(0, 255).astype(np.uint8), inside, pixels
-
-
-def _correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    a, b = first.astype(np.float32) - 128, second.astype(np.float32) - 128
-    ma, mb, aa, bb, ab = (cv2.blur(values, (7, 7)) for values in (a, b, a * a, b * b, a * b))
-    return (ab - ma * mb) / np.sqrt(((aa - ma * ma) * (bb - mb * mb)).clip(1))
+    shears = [np.eye(3), np.array([[1 - a, -b, -c - low], [0, 1, 0], [0, 0, 1]])]
+    images, inside, maps = [], [], []
+    for grey, stored, turn, shear in zip(greys, lenses, turns, shears, strict=True):
+        lens, to_pixel = stored.resized(grey.shape[::-1]), np.linalg.inv(turn.T @ shear @ plane)
+        x, y = cv2.initUndistortRectifyMap(
+            lens.matrix, np.array(lens.distortion), to_pixel, np.eye(3), (width + count, height), cv2.CV_32F
+        )
+        maps.append((x, y))
+        inside.append((x >= 1) & (y >= 1) & (x <= grey.shape[1] - 2) & (y <= grey.shape[0] - 2))
+        values = cv2.remap(grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
+        detail = values - cv2.blur(values, (15, 15))
+        even = 30 * detail / (np.sqrt(cv2.blur(detail * detail, (15, 15)).clip(0)) + 3)
+        images.append((128 + even * inside[-1]).clip(0, 255).astype(np.uint8))
+    return _Rectified(images, inside, count, plane, cv2.merge(maps[0]))

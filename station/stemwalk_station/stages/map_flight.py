@@ -131,7 +131,9 @@ def _bands(folder: Path, photos: list[Photo]) -> list[str] | None:
 def _name_photos_without_gps(photos: list[Photo], run: Run) -> None:
     for fault in ("no", "zero", "malformed"):
         if names := [photo.name for photo in photos if photo.tags.gps_fault == fault]:
-            run.warn(f"Photos with {fault} GPS are placed by their overlap alone: {some_names(names, 50)}.")
+            run.warn(
+                f"Photos with {fault} GPS are placed by their overlap alone: {some_names(names, 12 if len(names) == len(photos) else 50)}."
+            )
 
 
 def _calibrated(path: Path, photos: list[Photo], run: Run) -> dict[str, Lens]:
