@@ -114,8 +114,11 @@ def fit_correction(model: int, cells: Predictors, lidar_m: np.ndarray, folds: np
 
 
 def choose(fits: list[Correction]) -> Correction:
-    """Model 1, which the paper found the safest outside its data, unless another is clearly better."""
-    return min(fits, key=lambda fit: fit.rmse_m * (_CLEARLY_BETTER if fit.model == 1 else 1))
+    """Model 1, which the paper found the safest outside its data, unless another is clearly better.
+
+    A model with a second predictor must be clearly better than Model 2 as well.
+    """
+    return min(fits, key=lambda fit: fit.rmse_m / _CLEARLY_BETTER ** min(fit.model, 3))
 
 
 def _design(model: int, cells: Predictors) -> np.ndarray:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 CARBON_SHARE = 0.47  # of dry biomass
 # Assumptions, since the paper gives no error for its equation at a new site.
 ASSUMED_SITE_ERROR, ASSUMED_CELL_ERROR = 0.15, 0.25
 _DRAWS = 1000
+_MOST_FOLDS = 500  # up to this many plots, each is left out by itself
 _LOWEST_M = 0.1
 _POWERS = (0.1, 4.0)
 
@@ -37,19 +37,17 @@ def fit_equation(height_m: np.ndarray, carbon_t_ha: np.ndarray) -> Equation:
     """With scatter that grows with the density. A fit to logarithms would run low, and lose empty plots."""
     count = len(height_m)
     factor, power = _fit(height_m, carbon_t_ha, np.ones((1, count)))[0]
-    fold = np.arange(count) % 500  # leaves one out, up to this many plots
-    without = _fit(height_m, carbon_t_ha, 1.0 * (fold != np.unique(fold)[:, None]))[fold]
-    error_t_ha = without[:, 0] * height_m ** without[:, 1] - carbon_t_ha
-    draws = _fit(height_m, carbon_t_ha, np.random.default_rng(1).exponential(size=(_DRAWS, count)))
-    scatter = np.sum(error_t_ha**2) / carbon_t_ha.sum()
-    # The Bayesian bootstrap is too narrow with few plots: widen it to Student's t.
-    wider = stdtrit(count - 2, 0.975) / 1.96 * np.sqrt((count + 1) / (count - 2))
-    logs = np.array([np.log(factor), power])
-    logs = logs + wider * (np.column_stack([np.log(draws[:, 0]), draws[:, 1]]) - logs)
-    draws = np.column_stack([np.exp(logs[:, 0]), logs[:, 1].clip(*_POWERS)])
-    return Equation(
-        float(factor), float(power), draws, float(scatter), float(np.sqrt(np.mean(error_t_ha**2)))
-    )
+    fold = np.arange(count) % _MOST_FOLDS
+    without = _fit(height_m, carbon_t_ha, 1.0 * (fold != np.unique(fold)[:, None]))
+    error_t_ha = without[fold, 0] * height_m ** without[fold, 1] - carbon_t_ha
+    # The jackknife's covariance, with Student's tails: a bootstrap is too narrow with few plots.
+    moves = np.column_stack([np.log(without[:, 0] / factor), without[:, 1] - power])
+    random = np.random.default_rng(1)
+    spread = random.normal(size=(_DRAWS, len(moves))) @ moves
+    spread /= np.sqrt(random.chisquare(count - 2, (_DRAWS, 1)) / (count - 2))
+    draws = np.column_stack([factor * np.exp(spread[:, 0].clip(-50, 50)), power + spread[:, 1].clip(-10, 10)])
+    scatter, rmse_t_ha = np.sum(error_t_ha**2) / carbon_t_ha.sum(), np.sqrt(np.mean(error_t_ha**2))
+    return Equation(float(factor), float(power), draws, float(scatter), float(rmse_t_ha))
 
 
 def total_t(
@@ -64,7 +62,7 @@ def total_t(
     level_ha = np.bincount(level_of, area_ha)
     shifts_m = random.normal(0, height_se_m, len(equation.draws))
     totals = [
-        factor * np.maximum(levels_m + shift_m, 0) ** power @ level_ha
+        factor * np.maximum(levels_m + shift_m, _LOWEST_M) ** power @ level_ha
         for (factor, power), shift_m in zip(equation.draws, shifts_m, strict=True)
     ]
     own_t = np.sqrt(equation.scatter * density @ area_ha**2)

@@ -17,6 +17,8 @@ _OUTLIERS = 0.1
 _AS_LIKELY = 5.0  # in log-likelihood; looser than theory, since neighbouring residuals share a photo
 _FEWEST_RESIDUALS = 6
 _SLOWEST_STEP_M = 0.5
+_BEND = np.radians(30)
+_OWN_WITHIN_M = 30.0
 _VALUES_AT_ONCE = 500_000
 
 
@@ -61,6 +63,8 @@ def find_offset(evidence: Evidence, track: Series) -> ClockOffset | None:
     near_s, others_s = fine_s[likely][own], fine_s[likely][~own]
     seconds = float(np.average(near_s, weights=np.exp((gain[likely][own] - gain.max()) / 2)))
     within_s = float(np.abs(near_s - seconds).max() + _FINE_S)
+    if not scorer.confirms(seconds):
+        return None
     rival_s = float(others_s[gain[likely][~own].argmax()]) if len(others_s) else None
     return ClockOffset(seconds, within_s, " and ".join(scorer.methods), rival_s)
 
@@ -74,10 +78,10 @@ class Scorer:
         self._seen = np.isfinite(self._before_px * self._after_px)
         intervals_s = np.diff(evidence.time_s)
         # A camera on a timer says nothing by its rhythm; one that fires by distance waits in the turns.
-        waits = np.sum(intervals_s > 1.5 * np.median(intervals_s) + 1) if len(intervals_s) else 0
+        self._waits = intervals_s > 1.5 * np.median(intervals_s if len(intervals_s) else 0) + 1
         self._by_motion = self._seen.sum() >= _FEWEST_RESIDUALS
         self._by_own = np.isfinite(self._own_m).sum() >= _FEWEST_RESIDUALS
-        self._by_rhythm = waits >= 2 and len(intervals_s) >= _FEWEST_RESIDUALS
+        self._by_rhythm = self._waits.sum() >= 2 and len(intervals_s) >= _FEWEST_RESIDUALS
         self.methods = ["the motion between photos"] * bool(self._by_motion)
         self.methods += ["the photos' own positions"] * bool(self._by_own)
         self._by_rhythm &= not self.methods
@@ -88,11 +92,32 @@ class Scorer:
         parts = np.array_split(offsets_s, 1 + len(offsets_s) * len(self._time_s) // _VALUES_AT_ONCE)
         return np.concatenate([self._gain(part) for part in parts])
 
-    def _gain(self, offsets_s: np.ndarray) -> np.ndarray:
-        time_s = self._time_s - offsets_s[:, None]
-        xy_m = np.where(
+    def confirms(self, offset_s: float) -> bool:
+        """Whether the track turns where the photos do. Straight lines fit any other flight's as well."""
+        xy_m = self._places_m(self._time_s - offset_s)
+        step_m, known = np.diff(xy_m), np.isfinite(np.diff(xy_m))
+        if self._by_own:
+            apart_m = abs(xy_m - self._own_m)
+            return bool(np.sum(apart_m < _OWN_WITHIN_M) > np.isfinite(apart_m).sum() / 2)
+        if self._by_motion:
+            seen = np.angle(self._after_px * self._before_px.conj())
+            flown = np.angle(step_m[1:] * step_m[:-1].conj())
+            moving = np.minimum(abs(step_m[1:]), abs(step_m[:-1])) > _SLOWEST_STEP_M
+            bends = moving & np.isfinite(seen) & (np.maximum(abs(seen), abs(flown)) > _BEND)
+            agreeing = np.cos(seen - flown)[bends] > np.cos(_BEND)
+            return bool(agreeing.sum() >= max(2, 0.6 * bends.sum()))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            speeds = abs(step_m) / np.diff(self._time_s)
+        waits, runs = speeds[known & self._waits], speeds[known & ~self._waits]
+        return bool(len(waits) >= 2 and len(runs) and np.mean(waits < 0.85 * np.median(runs)) >= 0.8)
+
+    def _places_m(self, time_s: np.ndarray) -> np.ndarray:
+        return np.where(
             self._track.covers(time_s), np.interp(time_s, self._track.time_s, self._track_m), np.nan
         )
+
+    def _gain(self, offsets_s: np.ndarray) -> np.ndarray:
+        xy_m = self._places_m(self._time_s - offsets_s[:, None])
         step_m, residuals = np.diff(xy_m), []
         with np.errstate(invalid="ignore", divide="ignore"):
             if self._by_motion:

@@ -1,5 +1,6 @@
 """Pair two records of the same moments that were kept by different clocks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -7,7 +8,7 @@ import numpy as np
 
 _TOLERANCE_S = 1.2  # two clocks that show whole seconds differ by up to one
 _CANDIDATES, _PROBES = 8, 150
-_TIE = 0.6  # of a pair
+TIE, _NEAR_TIE = 0.6, 3.0  # in pairs
 _NEW_OUTING_S = 900.0
 _MOST_OFFSETS = 400_000
 
@@ -26,9 +27,9 @@ def stamp_s(taken: datetime) -> float:
 
 
 def pair_times(first_s: np.ndarray, second_s: np.ndarray, offset_s: float | None = None) -> list[Pairing]:
-    """The best pairing of two sorted series, each of which may miss some moments, and any that tie with it.
+    """The best pairing of two sorted series, each of which may miss some moments, and any nearly as good.
 
-    The rhythm of the shots is the only evidence, so an even rhythm with an end missing gives ties.
+    The rhythm of the shots is the only evidence, so an even rhythm also fits when slipped by a shot.
     """
     if offset_s is not None:
         return [_chain(first_s, second_s, offset_s)]
@@ -46,7 +47,7 @@ def pair_times(first_s: np.ndarray, second_s: np.ndarray, offset_s: float | None
         votes[np.abs(differences - differences[start]) < 0.7] = 0
     distinct = {pairing.pairs.tobytes(): pairing for pairing in sorted(found, key=lambda p: p.score)}
     ranked = sorted(distinct.values(), key=lambda pairing: -pairing.score)
-    return [pairing for pairing in ranked if pairing.score > ranked[0].score - _TIE]
+    return [pairing for pairing in ranked if pairing.score > ranked[0].score - _NEAR_TIE]
 
 
 def _chain(first_s: np.ndarray, second_s: np.ndarray, offset_s: float) -> Pairing:
@@ -88,6 +89,15 @@ def off_zone_s(offset_s: np.ndarray) -> np.ndarray:
     """How far each offset is from that of a right clock in some time zone."""
     zone_s = np.clip(np.round(offset_s / 900) * 900, -12 * 3600, 14 * 3600)
     return np.abs(offset_s - zone_s)
+
+
+def only_zone_s(covers: Callable[[np.ndarray], np.ndarray], photo_s: np.ndarray) -> float | None:
+    """The one time zone in which a right clock puts most photos within a log, if there is just one."""
+    zones_s = np.arange(-12 * 4, 14 * 4 + 1) * 900.0
+    covered = covers(photo_s - zones_s[:, None]).mean(axis=1)
+    best_s = zones_s[covered == covered.max()]
+    best_s = best_s[best_s % 3600 == 0] if len(best_s) > 1 else best_s
+    return float(best_s[0]) if covered.max() >= 0.5 and len(best_s) == 1 else None
 
 
 def nearest(time_s: np.ndarray, wanted_s: np.ndarray) -> np.ndarray:

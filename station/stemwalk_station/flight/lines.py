@@ -16,7 +16,7 @@ def lay_lines(
 ) -> np.ndarray:
     """Lines (n, 2 ends, 2), such that no point of the area is more than half of `line_m` beside one.
 
-    `within_hull` cuts them back to the area's convex hull, at some cost in overlap at its corners.
+    They run half a shot past the edge. `within_hull` cuts them back to the area's convex hull instead.
     """
     sin, cos = math.sin(math.radians(direction_deg)), math.cos(math.radians(direction_deg))
     turned = affine_transform(area, [sin, cos, -cos, sin, 0, 0])  # x along the lines
@@ -28,7 +28,7 @@ def lay_lines(
         spans = sorted(part.bounds[::2] for part in shapely.get_parts(strip) if part.area > 0)
         merged: list[list[float]] = []
         for start, end in spans:
-            if merged and start - merged[-1][1] < shot_m:  # such a gap would save no photo
+            if merged and start - merged[-1][1] < 2 * shot_m:  # such a gap would save no photo
                 merged[-1][1] = max(merged[-1][1], end)
             else:
                 merged.append([start, end])
@@ -38,8 +38,8 @@ def lay_lines(
                 if inside.length == 0:
                     continue
                 start, end = inside.bounds[::2]
-            short_m = max(0.0, SHORTEST_LINE_M - (end - start)) / 2
-            lines.append([(start - short_m, y), (end + short_m, y)])
+            beyond_m = max(0 if within_hull else shot_m, SHORTEST_LINE_M - (end - start)) / 2
+            lines.append([(start - beyond_m, y), (end + beyond_m, y)])
     return np.reshape(lines, (-1, 2, 2)) @ np.array([[sin, cos], [-cos, sin]])
 
 

@@ -43,12 +43,12 @@ class Flight:
         flown_m = self.along_m
         return np.column_stack([np.interp(along_m, flown_m, axis) for axis in self.xyz_m.T])
 
-    def photos_m(self, shot_m: float) -> np.ndarray:
-        """Where photos are taken: at both ends of each line, and every `shot_m` between."""
-        along_m = self.along_m
-        return self.at(
-            np.concatenate([[*np.arange(along_m[a], along_m[b], shot_m), along_m[b]] for a, b in self.runs])
-        )
+    def photos_m(self, shot_m: float) -> tuple[np.ndarray, np.ndarray]:
+        """Photos (n, 3) at both ends of each line and every `shot_m` between, and their complex headings."""
+        along_m, xy = self.along_m, self.xyz_m[:, :2] @ np.array([1, 1j])
+        taken_m = [np.append(np.arange(along_m[a], along_m[b], shot_m), along_m[b]) for a, b in self.runs]
+        ways = [(xy[b] - xy[a]) / abs(xy[b] - xy[a]) for a, b in self.runs]
+        return self.at(np.concatenate(taken_m)), np.repeat(ways, [len(line) for line in taken_m])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,7 +138,7 @@ class _Builder:
                 leg = self._airspace.leg(points[-1][:2], end)
                 points += list(leg[1:])
                 shooting += [number % 2 == 1] * (len(leg) - 1)
-                seconds += self._seconds(leg)
+                seconds += self._seconds(leg, transit=number in (0, len(corners) - 2))
         return Flight(np.array(points), np.array([*shooting, False]), seconds)
 
     def split(self, lines: list[np.ndarray], battery_s: float) -> list[Flight]:
@@ -149,8 +149,8 @@ class _Builder:
             spent_s, here = self._up_and_down_s, home
             while waiting:
                 start, end = waiting[-1]
-                more_s = self._between_s(here, start) + self._between_s(start, end)
-                if spent_s + more_s + self._between_s(end, home) <= battery_s:
+                more_s = self._between_s(here, start, transit=not taken) + self._between_s(start, end)
+                if spent_s + more_s + self._between_s(end, home, transit=True) <= battery_s:
                     taken.append(waiting.pop())
                     spent_s, here = spent_s + more_s, end
                 elif taken:
@@ -163,13 +163,16 @@ class _Builder:
             parts.append(self.flight(taken))
         return parts
 
-    def _between_s(self, start: np.ndarray, end: np.ndarray) -> float:
-        return self._seconds(self._airspace.leg(start, end)) if math.dist(start, end) >= STEP_M else 0.0
+    def _between_s(self, start: np.ndarray, end: np.ndarray, transit: bool = False) -> float:
+        return (
+            self._seconds(self._airspace.leg(start, end), transit) if math.dist(start, end) >= STEP_M else 0.0
+        )
 
-    def _seconds(self, leg: np.ndarray) -> float:
+    def _seconds(self, leg: np.ndarray, transit: bool) -> float:
         """A multirotor holds the straight line between waypoints, and slows down where that is steep."""
         east, north, up = np.diff(leg, axis=0).T
-        limits_s = [np.hypot(east, north) / self._spacing.speed_m_s, up / CLIMB_M_S, -up / DESCENT_M_S]
+        speed_m_s = self._spacing.transit_m_s if transit else self._spacing.speed_m_s
+        limits_s = [np.hypot(east, north) / speed_m_s, up / CLIMB_M_S, -up / DESCENT_M_S]
         return float(np.max(limits_s, axis=0).sum()) + TURN_S
 
 

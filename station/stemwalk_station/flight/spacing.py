@@ -40,6 +40,7 @@ class Spacing:
     line_m: float
     shot_m: float
     speed_m_s: float
+    transit_m_s: float  # from home and back
     speed_limit: str  # what sets it
     blur_px: float
 
@@ -69,6 +70,7 @@ def find_spacing(
         line_m=across_m_px * camera.size_px[0] * (1 - side_overlap),
         shot_m=shot_m,
         speed_m_s=limits[limit],
+        transit_m_s=fastest_m_s,
         speed_limit=limit,
         blur_px=limits[limit] * exposure_s / along_m_px,
     )

@@ -23,10 +23,15 @@ class Mission:
     runs: list[tuple[int, int]]  # the first and last waypoint of each line of photos
     shot_m: float
     speed_m_s: float
+    transit_m_s: float
     failsafe_m: float  # above home
     length_m: float
     seconds: float
     camera: str
+
+    def speed_from(self, index: int) -> float:
+        """On the leg that leaves a waypoint."""
+        return self.speed_m_s if self.runs[0][0] <= index < self.runs[-1][1] else self.transit_m_s
 
 
 def _commands(mission: Mission) -> list[tuple[int, list[float | None]]]:
@@ -34,11 +39,13 @@ def _commands(mission: Mission) -> list[tuple[int, list[float | None]]]:
     starts, ends = {a for a, _ in mission.runs}, {b for _, b in mission.runs}
     commands: list[tuple[int, list[float | None]]] = [
         (_TAKE_OFF, [0, 0, 0, None, *mission.waypoints[0].tolist()]),
-        (_SPEED, [1, mission.speed_m_s, -1, 0, 0, 0, 0]),
+        (_SPEED, [1, mission.speed_from(0), -1, 0, 0, 0, 0]),
         (_POINT_GIMBAL, [-90, 0, 0, 0, 0, 0, 2]),
     ]
     for index, point in enumerate(mission.waypoints.tolist()):
         commands.append((_WAYPOINT, [0, 0, 0, None, *point]))
+        if index and mission.speed_from(index) != mission.speed_from(index - 1):
+            commands.append((_SPEED, [1, mission.speed_from(index), -1, 0, 0, 0, 0]))
         if index in starts or index in ends:  # the third parameter takes a photo at once
             commands.append((_TRIGGER_DISTANCE, [mission.shot_m if index in starts else 0, 0, 1, 0, 0, 0, 0]))
     return [*commands, (_RETURN, [0] * 7)]
@@ -105,7 +112,7 @@ def _litchi(mission: Mission) -> bytes:
         actions = [_LITCHI_TILT, -90] * (index == 0) + [_LITCHI_PHOTO, 0] * (index in ends)
         actions += [-1, 0] * (_LITCHI_ACTIONS - len(actions) // 2)
         row = [f"{lat:.8f}", f"{lon:.8f}", height_m, f"{heading:.1f}", 0, 0, 2, -90, *actions, 0]
-        row += [mission.speed_m_s, 0, 0, 0, 0, -1, mission.shot_m if index in shooting else -1]
+        row += [mission.speed_from(index), 0, 0, 0, 0, -1, mission.shot_m if index in shooting else -1]
         rows.append(",".join(map(str, row)))
     return "\n".join([*rows, ""]).encode()
 

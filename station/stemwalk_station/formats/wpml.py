@@ -18,6 +18,10 @@ _HEADING = {
     "waypointHeadingPathMode": "followBadArc",
     "waypointHeadingPoiIndex": 0,
 }
+_FLOWN_ONLY = {
+    "waypointGimbalHeadingParam": {"waypointGimbalPitchAngle": -90, "waypointGimbalYawAngle": 0},
+    "waypointWorkType": 0,
+}
 _PHOTO = ("takePhoto", {"payloadPositionIndex": 0, "useGlobalPayloadLensIndex": 1})
 _LOOK_DOWN = (
     "gimbalRotate",
@@ -50,6 +54,7 @@ def wpml_archive(mission: Mission) -> bytes:
         "globalWaypointTurnMode": _STOP,
         "globalUseStraightLine": 1,
         "Placemark": _placemarks(mission, is_template=True),
+        "payloadParam": {"payloadPositionIndex": 0},
     }
     wayline = {
         "templateId": 0,
@@ -83,7 +88,7 @@ def _config(mission: Mission) -> dict[str, Any]:
         "exitOnRCLost": "goContinue",  # the route follows the ground, and ends at home
         "executeRCLostAction": "goBack",
         "takeOffSecurityHeight": mission.waypoints[0, 2],
-        "globalTransitionalSpeed": mission.speed_m_s,
+        "globalTransitionalSpeed": mission.transit_m_s,
         "globalRTHHeight": mission.failsafe_m,
         "droneInfo": {"droneEnumValue": drone, "droneSubEnumValue": subtype},
         "waylineAvoidLimitAreaMode": 0,
@@ -119,7 +124,7 @@ def _placemarks(mission: Mission, is_template: bool) -> list[dict[str, Any]]:
         mode, damping_m = (_PASS, 0.2) if index in passed else (_STOP, 0)
         heights = ("ellipsoidHeight", "height") if is_template else ("executeHeight",)
         own = {
-            "useGlobalSpeed": 1,
+            "useGlobalSpeed": 0,
             "useGlobalHeadingParam": 1,
             "useGlobalTurnParam": 0,
             "gimbalPitchAngle": -90,
@@ -129,13 +134,14 @@ def _placemarks(mission: Mission, is_template: bool) -> list[dict[str, Any]]:
                 "Point": {"coordinates": f"{lon:.8f},{lat:.8f}"},
                 "index": index,
                 **dict.fromkeys(heights, height_m),
-                "waypointSpeed": mission.speed_m_s,
+                "waypointSpeed": mission.speed_from(index),
                 "waypointHeadingParam": _HEADING,
                 "waypointTurnParam": {"waypointTurnMode": mode, "waypointTurnDampingDist": damping_m},
                 **(own if is_template else {}),
                 "useStraightLine": 1,
                 "actionGroup": groups,
                 "isRisky": 0,
+                **({} if is_template else _FLOWN_ONLY),
             }
         )
     return placemarks

@@ -12,6 +12,8 @@ _MOVED_M = 0.5  # half of the step between stations
 # Costs, as log-odds against a station of three views taken in order.
 _SKIPPED_VIEW, _RETAKE, _WRONG_TURN, _WRONG_PACE, _WRONG_PLACE = 3.0, 5.0, 8.0, 2.0, 5.0
 _STEP_S = 0.25
+# Costs from 0 to 1 of the way between two shots: one without fixes, and the most that the mean may be.
+_NO_FIX, _MISSED_STEPS, _RESTLESS = 0.6, 0.15, 0.5
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,19 @@ def find_stations(
     """
     pause = _pauses(np.diff(time_s))
     moved = np.nan_to_num(np.clip(2 * moved_m / _MOVED_M - 2, -1, 1))
-    if np.mean(moved > 0) > 0.6 and not np.mean(np.abs(turn_deg) < _VIEW_DEG / 2) > 0.5:
+    if np.sum(moved > 0) > 0.6 * len(moved) > np.sum(np.abs(turn_deg) < _VIEW_DEG / 2):
         moved[:] = 0  # the positions wander by more than a step
     stay = _WRONG_PACE * pause + _WRONG_PLACE * moved  # the cost of staying over that of walking on
+    # Where most neighbours match, two that do not are likely to face far apart.
+    unmatched = 0.15 * (np.isfinite(turn_deg).sum() > len(turn_deg) / 2)
     cost, back = _SKIPPED_VIEW * np.arange(3.0), []
     for turn, stay_cost in zip(turn_deg, stay, strict=True):
         options: list[list[tuple[float, int, bool]]] = [[], [], []]
         for last, view in product(range(3), repeat=2):
-            wrong = 0.0 if np.isnan(turn) else min(1.0, ((turn / _VIEW_DEG - (view - last)) / 0.8) ** 2)
+            if np.isnan(turn):
+                wrong = unmatched * (abs(view - last) < 2)
+            else:
+                wrong = min(1.0, ((turn / _VIEW_DEG - (view - last)) / 0.8) ** 2)
             walked = _SKIPPED_VIEW * (2 - last + view) + _WRONG_TURN * wrong / 2  # the route turns too
             options[view].append((cost[last] + walked + max(0, -stay_cost), last, True))
             if view >= last:
@@ -76,17 +83,20 @@ def find_log_offset(
     def costs(offsets_s: np.ndarray) -> np.ndarray:
         epochs = epochs_at(fix_s, time_s - offsets_s[:, None])
         moved = np.minimum(abs(np.diff(fix_m[epochs])) / _MOVED_M, 1)
-        return np.where((epochs[:, 1:] < 0) | (epochs[:, :-1] < 0), 0.6, np.where(walks, 1 - moved, moved))
+        return np.where(
+            (epochs[:, 1:] < 0) | (epochs[:, :-1] < 0), _NO_FIX, np.where(walks, 1 - moved, moved)
+        )
 
     offsets_s = overlapping_offsets(time_s, fix_s, _STEP_S)
     parts = np.array_split(offsets_s, 1 + len(offsets_s) * len(time_s) // 1_000_000)
     total = np.concatenate([costs(part).sum(axis=1) for part in parts])
     best = int(total.argmin())
-    if not walks.any() or total[best] >= 0.6 * len(walks) - 1:
+    own = costs(offsets_s[[best]])[0]
+    steps, rests = own[walks & (own != _NO_FIX)], own[~walks & (own != _NO_FIX)]
+    if not len(steps) or not len(rests) or steps.mean() > _MISSED_STEPS or rests.mean() > _RESTLESS:
         return None
     # What the noise of the fixes alone could do to the total.
-    own = costs(offsets_s[[best]])[0]
-    noise = 0.5 + 2 * np.sqrt(len(own)) * np.median(own[own != 0.6])
+    noise = 0.5 + 2 * np.sqrt(len(own)) * np.median(rests)
     likely = np.flatnonzero(total <= total[best] + noise)
     peaks = np.split(likely, np.flatnonzero(np.diff(offsets_s[likely]) > 1) + 1)
     # The pole rests for longer than its shots take, so a peak is flat, and its middle is the safest.

@@ -21,7 +21,9 @@ class Thumbnail:
 
 def describe(grey: np.ndarray) -> Thumbnail:
     """Unlike the features of a reconstruction these bear any rotation, since a drone turns about."""
-    points, descriptors = cv2.SIFT.create(600, contrastThreshold=0.02).detectAndCompute(grey, None)
+    points, descriptors = cv2.SIFT.create(600, nOctaveLayers=2, contrastThreshold=0.02).detectAndCompute(
+        grey, None
+    )
     return Thumbnail((grey.shape[1], grey.shape[0]), np.array([p.pt for p in points]), descriptors)
 
 

@@ -67,7 +67,7 @@ def carbon_page(
     else:
         method += "as in Swinfield et al. 2019. The interval assumes "
         method += f"that it errs by {ASSUMED_SITE_ERROR:.0%} from site to site."
-    along_m = np.linspace(0, max(height_m.max(), plots[0].max(initial=1)), 50)
+    along_m = np.linspace(0.5, max(height_m.max(), plots[0].max(initial=1)), 50)
     low, high = np.percentile(equation.draws[:, :1] * along_m ** equation.draws[:, 1:], [2.5, 97.5], axis=0)
     chart = Chart("Mean canopy height (m)", "Carbon (t/ha)").band(
         along_m, low, high, label="95% for the curve"

@@ -35,7 +35,12 @@ def plan_page(
     at_canopy = f"{spacing.canopy_cm_px:.2f} at the canopy"
     overlap = "{overlap_percent:g}% overlap", "{side_overlap_percent:g}% overlap"
     headline = [
-        Figure("Area", number(figures["area_ha"], 1), "ha", f"{figures['photos']} photos"),
+        Figure(
+            "Area",
+            number(figures["area_ha"], 1),
+            "ha",
+            "{photos} photos; each tree top in {fewest_views} or more".format(**figures),
+        ),
         Figure("Ground resolution", number(spacing.ground_cm_px, 2), "cm/px", at_canopy),
         Figure("Between lines", number(spacing.line_m, 2), "m", overlap[1].format(**figures)),
         Figure("Between shots", number(spacing.shot_m, 2), "m", overlap[0].format(**figures)),
@@ -109,7 +114,7 @@ def _map(
     drawn.line(paths, colour=AMBER, dashed=True, label="transit").line(
         lines, colour=AMBER, width=2, label="lines"
     )
-    photos_m = route.whole.photos_m(spacing.shot_m)
+    photos_m = route.whole.photos_m(spacing.shot_m)[0]
     if len(photos_m) <= _MOST_PHOTO_DOTS:
         drawn.points(photos_m, radius_px=1.5, colour=INK, label="photos")
     drawn.points(targets_m, radius_px=5, colour=RED, label="targets").labels(targets_m, names)

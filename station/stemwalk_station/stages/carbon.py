@@ -27,13 +27,19 @@ from stemwalk_station.stages.run import Run, log
 
 FEWEST_PLOTS, MOST_PLOTS = 5, 20_000
 _TALLEST_M, _DENSEST_T_HA = 70.0, 3000.0
-_MASS = dict.fromkeys(("t", "mg", "tha", "mgha", "tcha", "mgcha", "tonnes"), 1.0) | {
-    "kgha": 0.001,
-    "kgm2": 10.0,
+_PER_HA = [
+    "",
+    *(f"{mass}ha{power}" for mass in ("", "t", "mg", "tc", "mgc", "tper", "tonnes") for power in ("", "1")),
+]
+_MASSES = {
+    "carbon": ("carbon", "acd", "agc", "agcd", "carbondensity", "abovegroundcarbon"),
+    "biomass": ("biomass", "agb", "agbd", "abovegroundbiomass"),
 }
 _FIELDS = (
-    Field("carbon", "acd agc agcd carbonha carbondensity carbonstock abovegroundcarbon", _MASS),
-    Field("biomass", "agb agbd agbha biomassha abovegroundbiomass", _MASS),
+    *(
+        Field(name, " ".join(word + unit for word in words for unit in _PER_HA))
+        for name, words in _MASSES.items()
+    ),
     Field("height", "canopyheight meancanopyheight meancanopyht canopyht tch topofcanopyheight", LENGTH_M),
     Field("radius", "plotradius", LENGTH_M),
     Field("area", "plotarea", AREA_HA),

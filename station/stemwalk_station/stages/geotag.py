@@ -2,7 +2,10 @@
 
 import math
 import re
+from collections import Counter
+from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.flight.clock_offset import ClockOffset, Evidence, Scorer, find_offset
-from stemwalk_station.flight.clocks import Pairing, off_zone_s, pair_times, stamp_s
+from stemwalk_station.flight.clock_offset import ClockOffset, Evidence, find_offset
+from stemwalk_station.flight.clocks import only_zone_s, stamp_s
+from stemwalk_station.flight.events import pair_events
 from stemwalk_station.flight.track import FlightLog, Series
 from stemwalk_station.formats.csv_out import write_csv
 from stemwalk_station.formats.exif import Geotag
@@ -52,9 +56,11 @@ def geotag(
         found = read_photo_folder(folder, run.warn)
         found.sort(key=lambda photo: photo.tags.taken or datetime.max)
         stamps_s = np.array([stamp_s(photo.tags.taken) if photo.tags.taken else np.nan for photo in found])
-        event_of, offset = _match_events(found, stamps_s, flight, clock_offset_s, run)
+        timed_s = stamps_s[np.isfinite(stamps_s)]
+        evidence = cache(lambda: _evidence(found, timed_s, run))
+        event_of, offset = _match_events(found, timed_s, flight, clock_offset_s, evidence, run)
         if offset is None and (event_of < 0).all():
-            offset = _track_offset(found, stamps_s, flight, clock_offset_s, log_path, run)
+            offset = _track_offset(found, timed_s, flight, clock_offset_s, evidence, log_path, run)
         time_s = stamps_s - (offset.seconds if offset else np.nan)
         places = np.column_stack([flight.track.at(time_s), np.full((len(found), 2), np.nan)])
         by_event = event_of >= 0
@@ -107,53 +113,42 @@ def geotag(
 
 
 def _match_events(
-    photos: list[Photo], stamps_s: np.ndarray, flight: FlightLog, given_s: float | None, run: Run
+    photos: list[Photo],
+    timed_s: np.ndarray,
+    flight: FlightLog,
+    given_s: float | None,
+    evidence: Callable[[], Evidence],
+    run: Run,
 ) -> tuple[np.ndarray, ClockOffset | None]:
     """Each photo's camera event, or -1."""
-    event_of, events, timed = np.full(len(photos), -1), flight.events, stamps_s[np.isfinite(stamps_s)]
+    event_of, events = np.full(len(photos), -1), flight.events
     if not len(events):
         return event_of, None
-    numbers = np.array([int((re.findall(r"(?<!\d)\d{1,6}(?!\d)", p.path.stem) or [-1])[-1]) for p in photos])
-
-    def numbered_alike(pairing: Pairing) -> bool:
-        """DJI numbers its events as its files."""
-        same = numbers[pairing.pairs[:, 0]] == events.values[pairing.pairs[:, 1], 3]
-        return flight.kind == "MRK" and bool(same.all())
-
-    fewest = min(len(timed), len(events))
-    ties = pair_times(timed, events.time_s, given_s) if len(np.unique(timed)) > (len(photos) > 1) else []
-    ties = [pairing for pairing in ties if len(pairing.pairs) >= 0.7 * fewest]
-    if ties:
-        ties = [pairing for pairing in ties if numbered_alike(pairing)] or ties
-        offsets_s = np.array([pairing.offset_s for pairing in ties])
-        merit = 1.0 * (off_zone_s(offsets_s) < 1)
-        if len(ties) > 1:
-            track = flight.track or Series(events.time_s, events.values[:, :3])
-            scorer = Scorer(_evidence(photos, timed, run), track)
-            merit += scorer.gain(offsets_s) if scorer.methods else 0
-        best, *others = np.argsort(-merit, kind="stable")
-        rival_s = ties[others[0]].offset_s if others and merit[best] - merit[others[0]] < 5 else None
-        pairs = ties[best].pairs
-        event_of[pairs[:, 0]] = pairs[:, 1]
-        within_s = 0.01 + 2 * ties[best].scatter_s / math.sqrt(len(pairs))
-        return event_of, ClockOffset(ties[best].offset_s, within_s, "the camera events", rival_s)
-    if len(np.unique(timed)) > 1:
+    by_number = _by_number(photos, events) if flight.kind == "MRK" else event_of.copy()
+    if len(np.unique(timed_s)) > (len(photos) > 1):
+        found = pair_events(timed_s, by_number[: len(timed_s)], flight, given_s, evidence)
+        if found is not None:
+            event_of[found[0][:, 0]] = found[0][:, 1]
+            return event_of, found[1]
         if len(flight.track):
             run.warn(
                 f"The photos' times do not fit the log's {len(events)} camera events, so its track is used."
             )
-    elif (
-        flight.kind == "MRK"
-        and len(set(numbers)) == len(photos)
-        and np.isin(numbers, events.values[:, 3]).mean() > 0.7
-    ):
+    elif np.mean(by_number >= 0) > 0.7:
         run.warn("The photos have no times, so they were matched to the camera events by number.")
-        index_of = {number: index for index, number in enumerate(events.values[:, 3])}
-        event_of[:] = [index_of.get(number, -1) for number in numbers]
+        return by_number, None
     elif len(photos) == len(events):
         run.warn("The photos have no times, so they were matched to the camera events in order.")
-        event_of[:] = range(len(photos))
+        return np.arange(len(photos)), None
     return event_of, None
+
+
+def _by_number(photos: list[Photo], events: Series) -> np.ndarray:
+    """DJI numbers its events as its files."""
+    index_of = {number: index for index, number in enumerate(events.values[:, 3].tolist())}
+    numbers = [int((re.findall(r"(?<!\d)\d{1,6}(?!\d)", photo.path.stem) or [-1])[-1]) for photo in photos]
+    counts = Counter(numbers)
+    return np.array([index_of.get(number, -1) if counts[number] == 1 else -1 for number in numbers])
 
 
 def _evidence(photos: list[Photo], timed_s: np.ndarray, run: Run) -> Evidence:
@@ -164,9 +159,14 @@ def _evidence(photos: list[Photo], timed_s: np.ndarray, run: Run) -> Evidence:
 
 
 def _track_offset(
-    photos: list[Photo], stamps_s: np.ndarray, flight: FlightLog, given_s: float | None, path: Path, run: Run
+    photos: list[Photo],
+    timed_s: np.ndarray,
+    flight: FlightLog,
+    given_s: float | None,
+    evidence: Callable[[], Evidence],
+    path: Path,
+    run: Run,
 ) -> ClockOffset:
-    timed_s = stamps_s[np.isfinite(stamps_s)]
     if not len(timed_s):
         raise InputError(
             photos[0].path.parent, "has photos without times", "Give the originals, with their EXIF."
@@ -176,23 +176,20 @@ def _track_offset(
         raise InputError(path, cause, "Give the log that was written with these photos.")
     if given_s is not None:
         return ClockOffset(given_s, None, "--clock-offset")
-    if offset := find_offset(_evidence(photos, timed_s, run), flight.track):
+    if offset := find_offset(evidence(), flight.track):
         return offset
     stated = photos[0].tags.utc_offset
-    zones_s = np.arange(-12 * 4, 14 * 4 + 1) * 900.0 if stated is None else np.array([stated.total_seconds()])
-    covered = flight.track.covers(timed_s - zones_s[:, None]).mean(axis=1)
-    best_s = zones_s[covered == covered.max()]
-    best_s = best_s[best_s % 3600 == 0] if len(best_s) > 1 else best_s
-    if covered.max() < 0.5 or len(best_s) != 1:
+    zone_s = only_zone_s(flight.track.covers, timed_s) if stated is None else stated.total_seconds()
+    if zone_s is None:
         cause = f"covers {_span(flight.track)}, and nothing in the photos ties their clock to it"
         raise InputError(path, cause, _GIVE_OFFSET)
     run.warn(
         "Nothing in the photos checks the camera's clock. "
-        f"It is taken to be exactly UTC{best_s[0] / 3600:+g} h, "
+        f"It is taken to be exactly UTC{zone_s / 3600:+g} h, "
         "and each second that it is wrong moves the photos by a second's flight. "
         "Give --clock-offset if you can."
     )
-    return ClockOffset(float(best_s[0]), None, "the time zone alone")
+    return ClockOffset(zone_s, None, "the time zone alone")
 
 
 def _report_offset(offset: ClockOffset | None, run: Run) -> None:

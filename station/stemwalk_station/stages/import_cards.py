@@ -5,7 +5,7 @@ import uuid
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from functools import partial
+from functools import cache, partial
 from os import PathLike, fspath
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_shared.survey import VIEWS, Gnss, Header, RigCamera
 from stemwalk_shared.survey_writer import SurveyWriter
-from stemwalk_station.flight.clocks import Pairing, pair_times, stamp_s
+from stemwalk_station.flight.clocks import TIE, Pairing, only_zone_s, pair_times, stamp_s
 from stemwalk_station.flight.track import east_north_m
 from stemwalk_station.formats.calibration import read_rig
 from stemwalk_station.formats.photo_folder import Photo, read_photo_folder, some_names
@@ -29,7 +29,7 @@ from stemwalk_station.stages.thumbnails import between_neighbours, thumbnail_of
 MOST_LOG_BYTES = 2**30
 _CAMERAS = ("lower", "upper")
 _LONG_BREAK_S = 3600.0
-_TIE_BREAK_PAIRS = 12
+_TIE_BREAK_PAIRS = 8
 
 
 @dataclass(frozen=True)
@@ -167,22 +167,25 @@ def _pair(cards: list[_Card], upper_folder: Path, run: Run) -> tuple[list[dict[s
     """The shots in order, and their times by the lower camera's clock."""
     lower, upper = cards
 
+    seen = cache(thumbnail_of)
+
     def shared_features(pairing: Pairing) -> int:
-        sample = pairing.pairs[np.linspace(0, len(pairing.pairs) - 1, _TIE_BREAK_PAIRS).astype(int)]
-        paths = ((lower.photos[a].path, upper.photos[b].path) for a, b in sample)
-        return sum(len(matches(thumbnail_of(a), thumbnail_of(b))[0]) for a, b in paths)
+        middle = len(pairing.pairs) // 2
+        sample = pairing.pairs[max(0, middle - _TIE_BREAK_PAIRS // 2) :][:_TIE_BREAK_PAIRS]
+        return sum(len(matches(seen(lower.photos[a].path), seen(upper.photos[b].path))[0]) for a, b in sample)
 
     ties = pair_times(lower.time_s, upper.time_s)
     pairing = ties[0]
-    if len(ties) > 1:
-        counts = [shared_features(tie) for tie in ties]
-        pairing = ties[int(np.argmax(counts))]
-        if max(counts) <= 1.3 * sorted(counts)[-2]:
-            pairing = min(ties, key=lambda tie: abs(tie.offset_s))
-            run.warn("The two cards can be paired in more than one way. Look at some pairs in the survey.")
     if len(pairing.pairs) < 0.7 * min(len(lower.photos), len(upper.photos)):
         cause = f"has only {len(pairing.pairs)} photos that keep time with the lower camera's"
         raise InputError(upper_folder, cause, "Give the two cards of the same walk.")
+    if len(ties) > 1:
+        counts = [shared_features(tie) for tie in ties]
+        if max(counts) > 1.15 * sorted(counts)[-2] + _TIE_BREAK_PAIRS:
+            pairing = ties[int(np.argmax(counts))]
+        elif ties[1].score > pairing.score - TIE:
+            pairing = min(ties[:2], key=lambda tie: abs(tie.offset_s))
+            run.warn("The two cards can be paired in more than one way. Look at some pairs in the survey.")
     log.info("The upper camera's clock is %+.1f s from the lower's", -pairing.offset_s)
     partner = dict(pairing.pairs.tolist())
     timed = [(time_s, {"lower": photo}) for time_s, photo in zip(lower.time_s, lower.photos, strict=True)]
@@ -217,10 +220,13 @@ def _clock_offset(
 ) -> float:
     offset = find_log_offset(time_s, stations, fix_s, fix_m)
     if offset is None:
+        cause = "does not stop and go in time with the photos at any offset of the clock"
         cure = "Check that it is this walk's log, or give --clock-offset."
-        raise InputError(
-            nmea, "does not stop and go in time with the photos at any offset of the clock", cure
-        )
+        zone_s = only_zone_s(lambda at_s: epochs_at(fix_s, at_s) >= 0, time_s)
+        if zone_s is None:
+            raise InputError(nmea, cause, cure)
+        run.warn(f"{nmea} {cause}. The lower camera is taken to show exactly UTC{zone_s / 3600:+g} h. {cure}")
+        return zone_s
     log.info("The lower camera's clock is %+.1f s from UTC", offset.seconds)
     if offset.rival_s is not None:
         run.warn(

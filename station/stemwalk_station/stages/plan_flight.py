@@ -15,6 +15,7 @@ import shapely
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.flight.clearance import CANOPY_MARGIN_M, DRIFT_M, Airspace, Ground, Unflyable
+from stemwalk_station.flight.coverage import fewest_views
 from stemwalk_station.flight.lines import suggest_control
 from stemwalk_station.flight.route import (
     Flight,
@@ -131,7 +132,8 @@ def plan_flight(
         "trigger_distance_m": spacing.shot_m,
         "speed_m_s": spacing.speed_m_s,
         "lines": route.lines,
-        "photos": len(route.whole.photos_m(spacing.shot_m)),
+        "photos": len(route.whole.photos_m(spacing.shot_m)[0]),
+        "fewest_views": fewest_views(site.area, route.whole, ground, canopy_m, lens, spacing.shot_m),
         "minutes": sum(part.seconds for part in route.parts) / 60,
         "batteries": len(route.parts),
         "above_ground_m": [min(lowest_m), max(highest_m)],
@@ -142,6 +144,10 @@ def plan_flight(
     if canopy_height_m is None:
         run.warn(
             "--canopy-height was not given and is taken as 0: neither clearance nor overlap allows for trees."
+        )
+    if (views := figures["fewest_views"]) in (0, 1, 2):
+        run.warn(
+            f"Some tree tops are in only {views} photos, too few to map well. Raise --overlap or --height."
         )
     if terrain is None:
         run.warn("Without --terrain the ground is taken as level with home, and home's elevation as 0 m.")
@@ -215,6 +221,7 @@ def _mission(
         runs=flight.runs,
         shot_m=round(spacing.shot_m, 2),
         speed_m_s=spacing.speed_m_s,
+        transit_m_s=spacing.transit_m_s,
         failsafe_m=failsafe_m,
         length_m=float(flight.along_m[-1]),
         seconds=flight.seconds,

@@ -51,10 +51,11 @@ def read_site(path: Path, crs: str | None, warn: Callable[[str], None]) -> Site:
     corners = shapely.get_coordinates(layer.geometries)
     choose_projection(path, own, corners[0], warn=warn)  # refuses coordinates that do not fit the CRS
     lon, lat = Transformer.from_crs(own, 4326, always_xy=True).transform(*corners.T)
-    middle_lon = np.degrees(np.angle(np.exp(1j * np.radians(lon)).sum()))  # holds across the date line
     if not np.isfinite(lat).all():
         raise InputError(path, "has corners that lie outside its CRS", "Check its CRS.")
-    local = f"+proj=tmerc +lat_0={np.mean(lat):.6f} +lon_0={middle_lon:.6f} +k=1 +datum=WGS84 +units=m"
+    lon = np.unwrap(lon, period=360)  # across the date line
+    middle_lat, middle_lon = ((degrees.min() + degrees.max()) / 2 for degrees in (lat, lon))
+    local = f"+proj=tmerc +lat_0={middle_lat:.5f} +lon_0={middle_lon:.5f} +k=1 +datum=WGS84 +units=m"
     if layer.crs:
         area = read_boundary(path, local, warn).polygon
     else:

@@ -30,6 +30,7 @@ _PANEL_FORM = "Give its capture and each band's reflectance, as in --panel IMG_0
 _ALIGNED_ON, _WELL_ALIGNED_PX = 5, 2.0
 _PATCH_PX = 3  # either side of a panel's given pixel
 _CHANGING_LIGHT = 0.25
+_LIKELY = (0.01, 0.6)
 _ROWS_AT_ONCE = 512
 
 
@@ -141,6 +142,15 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
         raise InputError(folder, "holds no capture that can be read", "Copy the files from the camera again.")
     if loose := [row["capture"] for row in rows if not row["alignment_px"] <= _WELL_ALIGNED_PX]:
         run.warn(f"The bands are not shown to align within {_WELL_ALIGNED_PX:g} px in: {some_names(loose)}.")
+    if (
+        not _LIKELY[0]
+        < (typical := np.median([row[name] or 0 for row in rows for name in names]))
+        < _LIKELY[1]
+    ):
+        run.warn(
+            f"The ground's reflectance comes out near {typical:.2f}, as no forest's does. "
+            "Look at the panels in the report."
+        )
     dim, bright = np.percentile([band_files.sunlight_of(capture.bands[0]) for capture in flown], [5, 95])
     if dim < (1 - _CHANGING_LIGHT) * bright:
         run.warn(
