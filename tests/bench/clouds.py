@@ -118,6 +118,9 @@ def main():
     parser.add_argument("--millions", type=float)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
+        # As after pip install, both programs start from compiled bytecode.
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ.setdefault("PYTHONPYCACHEPREFIX", scratch)
         if options.millions:
             huge_scan(options.millions, Path(scratch))
         else:

@@ -4,6 +4,8 @@ python tests/bench/taper.py [--data DIR]
 """
 
 import argparse
+import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,9 @@ from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.taper import FormPrior, kunze_height_m
 
-DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground" / "taper"
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
 TAPE_SE_CM = 0.15
-MEDIANS = np.arange(0.7, 1.8, 0.02)
+MEDIANS = np.arange(0.7, 1.8, 0.04)
 
 
 def read_stems(path):
@@ -107,19 +109,48 @@ def whole_plots(stems, tips, plots=12):
         drawn = [stems[i] for i in random.permutation(len(stems))[:28]]
         plot = estimate_heights([as_seen(*stem, i < tips, random) for i, stem in enumerate(drawn)])
         for stem, (_, height_m) in zip(plot[tips:], drawn[tips:], strict=True):
-            rows.append((stem.height.best_m, stem.height.low_m, stem.height.high_m or np.inf, height_m))
+            rows.append(row(stem, height_m))
     return np.array(rows)
+
+
+def field_plots(path):
+    """The same rows for real plots with no stem curves at all, from three field heights in each."""
+    with path.open() as file:
+        trees = [tree for tree in csv.DictReader(file) if tree["height_m"] and float(tree["dbh_cm"]) >= 5]
+    random, rows = np.random.default_rng(0), []
+    for name in sorted({tree["plot"] for tree in trees}):
+        plot = random.permutation(
+            [(float(t["dbh_cm"]), float(t["height_m"])) for t in trees if t["plot"] == name]
+        )[:40]
+        stems = [
+            replace(as_seen(np.array([[1.3, dbh_cm]]), height_m, False, random), top_m=None)
+            for dbh_cm, height_m in plot
+        ]
+        estimates = estimate_heights(stems, dict(enumerate(plot[:3, 1])))
+        rows += [row(stem, height_m) for stem, height_m in zip(estimates[3:], plot[3:, 1], strict=True)]
+    return np.array(rows)
+
+
+def row(stem, height_m):
+    return stem.height.best_m, stem.height.low_m, stem.height.high_m or np.inf, height_m
+
+
+def score(title, rows):
+    best, low, high, true = rows.T
+    within, bias = 100 * np.mean((low <= true) & (true <= high)), 100 * (best.mean() / true.mean() - 1)
+    print(f"  {title:26} RMSE {rmse_percent(best, true):4.1f}%  bias {bias:+5.1f}%  in bounds {within:.0f}%")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=DATA)
-    files = {path.stem: read_stems(path) for path in sorted(parser.parse_args().data.glob("*.csv"))}
+    data = parser.parse_args().data
+    files = {path.stem: read_stems(path) for path in sorted(data.glob("taper/*.csv"))}
     stems = [stem for stems in files.values() for stem in stems]
     truth = true_heights(stems)
     for highest_m in (10, 6):
         print(f"{len(stems)} stems, sections from 1.3 to {highest_m} m")
-        for title, fit in [("least height error", left_out), ("median r", left_out_by_form)]:
+        for title, fit in [("median r", left_out_by_form), ("least height error", left_out)]:
             results = fit(files, highest_m)
             pooled = np.concatenate([heights for _, heights in results.values()])
             print(f"  Kunze, prior from the other files by {title}: RMSE {rmse_percent(pooled, truth):.1f}%")
@@ -134,12 +165,10 @@ def main():
     print("Plots of up to 28 stems, with simulated noise; scored on the stems without a tip")
     for name, stems in files.items():
         for tips in (0, 1, 3):
-            best, low, high, true = whole_plots(stems, tips).T
-            within = 100 * np.mean((low <= true) & (true <= high))
-            bias = 100 * (best.mean() / true.mean() - 1)
-            print(
-                f"  {name:18} {tips} tips  RMSE {rmse_percent(best, true):4.1f}%  bias {bias:+5.1f}%  in bounds {within:.0f}%"
-            )
+            score(f"{name}, {tips} tips", whole_plots(stems, tips))
+    print("Field plots, from diameters and three known heights")
+    for name in ("ilomantsi_pine", "rioja_field"):
+        score(name, field_plots(data / "stemmaps" / f"{name}.csv"))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,11 @@ _POINTS_TO_FIND = 50  # about, on the lowest 3.5 m of a stem
 _UNIT_CURE = "Give its CRS with --crs EPSG:N, or its unit: --crs ft, mm, cm or m."
 
 
-def relief_m(xyz_m: np.ndarray) -> float:
+def is_too_tall(file: CloudFile, xyz_m: np.ndarray) -> bool:
+    return not file.has_unit and _relief(xyz_m) > TALLEST_UNSTATED_M
+
+
+def _relief(xyz_m: np.ndarray) -> float:
     """How high the cloud stands over its lowest points nearby, whatever its unit."""
     cell = voxel_sample(xyz_m[:, :2], np.ptp(xyz_m, axis=0).max() / 12 + 1e-9)[1]
     lowest_m = np.full(cell.max() + 1, np.inf)
@@ -29,8 +33,9 @@ def relief_m(xyz_m: np.ndarray) -> float:
 
 def check_size(file: CloudFile, xyz_m: np.ndarray) -> None:
     """Refuse what cannot be a plot in metres."""
-    width_m, height = np.ptp(xyz_m[:, :2], axis=0).max(), relief_m(xyz_m)
-    if not file.has_unit and height > TALLEST_UNSTATED_M:
+    width_m = np.ptp(xyz_m[:, :2], axis=0).max()
+    if is_too_tall(file, xyz_m):
+        height = _relief(xyz_m)
         unit = "feet" if height < 250 else "centimetres" if height < 4500 else "millimetres"
         cause = f"has no CRS and stands {height:,.0f} units high, so it seems to be in {unit}, or not z-up"
         raise InputError(file.path, cause, _UNIT_CURE)

@@ -1,7 +1,7 @@
 """Measure a plot from a scanner's cloud."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -47,20 +47,18 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
         )
     cloud = _without_strays(cloud, file.path, run)
     sample_m = cloud.xyz_m[:: len(cloud) // 60_000 + 1]
-    ways = ["z up"] if file.crs else _ways_up(file, sample_m)
-    checks.check_size(file, sample_m @ _TURNS[ways[0]].T)
 
-    scans = {}
-    for way in ways:
+    def measured(way: str) -> _Scan:
         turn = _TURNS[way]
-        frame = frame_at(file.crs, np.round(np.median(sample_m @ turn.T, axis=0)), cloud.vertical_datum)
+        turned_m = sample_m @ turn.T
+        checks.check_size(file, turned_m)
+        frame = frame_at(file.crs, np.round(np.median(turned_m, axis=0)), cloud.vertical_datum)
         local = replace(cloud, xyz_m=frame.to_local(cloud.xyz_m @ turn.T))
         if voxel_m > _COARSE_VOXEL_M:
             local = _with_breast_height(local, file, frame, turn, settings.breast_height_m, run)
-        scans[way] = _Scan(frame, stand_from_cloud(local.xyz_m, local.colours, settings, run))
-        if _sections_found(scans[way].stand) >= _CONVINCING_SECTIONS:
-            break
-    way = max(scans, key=lambda way: (_sections_found(scans[way].stand) + 1) * (3 if way == ways[0] else 1))
+        return _Scan(frame, stand_from_cloud(local.xyz_m, local.colours, settings, run))
+
+    way, scan = ("z up", measured("z up")) if file.crs else _right_way_up(file, sample_m, measured)
     if way != "z up":
         axes = "x, -z, y" if way == "y up" else "x, z, -y"
         run.warn(f"{file.path} has {way}: the results' x, y, z are its {axes}.")
@@ -68,27 +66,45 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
         run.warn(
             f"{file.path} was thinned to one point in each {100 * voxel_m:.1f} cm cube; so is cloud.laz."
         )
-    if scans[way].stand.stems:
-        checks.warn_of_doubts(file, scans[way].stand, run)
+    if scan.stand.stems:
+        checks.warn_of_doubts(file, scan.stand, run)
     else:
-        checks.check_empty(file, scans[way].stand)
-    return scans[way]
+        checks.check_empty(file, scan.stand)
+    return scan
 
 
-def _ways_up(file: CloudFile, sample_m: np.ndarray) -> list[str]:
-    """The ways up that are worth trying. Open ground settles it; without that, the stems must."""
-    shares = {}
-    for way, turn in _TURNS.items():
-        turned_m = sample_m @ turn.T
-        if file.has_unit or checks.relief_m(turned_m) <= checks.TALLEST_UNSTATED_M:
-            shares[way] = open_ground_share(turned_m, find_ground(turned_m))
-            if way == "z up" and shares[way] > checks.OPEN_GROUND:
-                return [way]
-    if max(shares.values(), default=0) > checks.OPEN_GROUND:
-        return sorted(
-            (way for way in shares if way != "z up"), key=lambda way: shares[way] < 0.8 * max(shares.values())
-        )
-    return list(shares) if "z up" in shares else ["z up"]
+def _right_way_up(
+    file: CloudFile, sample_m: np.ndarray, measured: Callable[[str], _Scan]
+) -> tuple[str, _Scan]:
+    """A file in no CRS may have y up. A tall stem settles it, or else open ground, or else the best stems."""
+
+    def has_open_ground(way: str) -> bool:
+        turned_m = sample_m @ _TURNS[way].T
+        return open_ground_share(turned_m, find_ground(turned_m)) > checks.OPEN_GROUND
+
+    if checks.is_too_tall(file, sample_m):  # not in metres, or a wide plot that lies on its side
+        ways = [way for way in _TURNS if not checks.is_too_tall(file, sample_m @ _TURNS[way].T)]
+        ways = [way for way in ways if has_open_ground(way)] or ["z up"]
+    else:
+        ways = list(_TURNS)
+    scans = {}
+    for way in ways:
+        if way != ways[0] and checks.is_too_tall(file, sample_m @ _TURNS[way].T):
+            continue
+        scans[way] = measured(way)
+        # Ground is as open from below as from above, so only stems can tell y up from y down.
+        if _sections_found(scans[way].stand) >= _CONVINCING_SECTIONS or (
+            way == "z up" and has_open_ground(way)
+        ):
+            return way, scans[way]
+    best = max(
+        scans,
+        key=lambda way: (
+            has_open_ground(way),
+            (_sections_found(scans[way].stand) + 1) * (3 if way == "z up" else 1),
+        ),
+    )
+    return best, scans[best]
 
 
 def _usable(file: CloudFile, run: Run) -> Iterator[Cloud]:

@@ -27,7 +27,9 @@ def label_points(xyz_m: np.ndarray, above_m: np.ndarray, axes: list[Axis]) -> np
     nodes_m, node_of = voxel_means(xyz_m[standing], _VOXEL_M)
     node_above_m = np.bincount(node_of, above_m[standing]) / np.bincount(node_of)
     tree = cKDTree(nodes_m, balanced_tree=False)
-    lengths_m, ends = tree.query(nodes_m, _LINKS + 1, distance_upper_bound=_LONGEST_LINK_M)
+    lengths_m, ends = tree.query(
+        nodes_m, _LINKS + 1, eps=0.3, distance_upper_bound=_LONGEST_LINK_M, workers=-1
+    )
     linked = np.isfinite(lengths_m) & (lengths_m > 0) & (node_above_m[:, None] > 1.0)
     starts, ends, lengths_m = np.nonzero(linked)[0], ends[linked], lengths_m[linked]
     # A jump across a gap costs more than the same way along a branch.

@@ -138,8 +138,11 @@ def _refine(
         step = np.linalg.solve(weighted @ slopes + np.diag(stiffness), pull)
         terms = terms + step * min(1, 0.3 * terms[2] / (np.abs(step).max() + 1e-12))
         spread = weights @ (off_m - slopes @ step) ** 2 + 4 * usual_noise_m**2
+        earlier_m = noise_m
         noise_m = max(np.sqrt(spread / (max(weights.sum() - count, 0) + 4)), LEAST_NOISE_M / 2)
         share = np.clip(weights.mean(), 0.1, 0.97)
+        if np.abs(step).max() < 5e-5 and noise_m > 0.97 * earlier_m:
+            break
     return _Fit(terms, float(noise_m), weights)
 
 

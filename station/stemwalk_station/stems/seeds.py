@@ -31,7 +31,7 @@ def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: flo
         means = np.column_stack([np.bincount(cube, column) for column in banded.T]) / counts[:, None]
         points, window = means[:, :3], ((means[:, 3] - low_m) / WINDOW_M).astype(int)
         distances, neighbours = cKDTree(points * SQUASH, balanced_tree=False).query(
-            points * SQUASH, _NEIGHBOURS
+            points * SQUASH, _NEIGHBOURS, eps=0.4, workers=-1
         )
         upright, leans = _upright_surface(points, counts, neighbours)
         linked = upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])

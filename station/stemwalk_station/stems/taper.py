@@ -11,6 +11,7 @@ LOWEST_SECTION_M = 1.2  # under it is butt swell
 _SWELL, _SWELL_SPREAD, _SWELL_FADE_M = 0.02, 0.025, 1.0  # what is left of the butt swell at 1.3 m
 _WAVER, _WAVER_M = 0.015, 4.0  # slow changes of form
 _LUMP = 0.008
+_FORK_STEP = 0.12
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ def taper_evidence(along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarr
     """
     used = (along_m >= LOWEST_SECTION_M) & (diameter_cm > 0) & np.isfinite(se_cm)
     along_m, log_d, se = along_m[used], np.log(diameter_cm[used]), (se_cm / diameter_cm)[used]
+    # Over a fork a stem is suddenly thinner, and its curve is another.
+    step = np.diff(log_d) + 0.04 * np.diff(along_m) + 2 * np.hypot(se[1:], se[:-1])
+    stays = np.maximum.accumulate(log_d[::-1])[::-1][1:] < log_d[:-1] - _FORK_STEP
+    unforked = np.argmax(np.r_[False, (step < -_FORK_STEP) & stays, True]) if len(se) else 0
+    along_m, log_d, se = along_m[:unforked], log_d[:unforked], se[:unforked]
     if len(along_m) < 2:
         return np.zeros((len(HEIGHTS_M), len(FORMS)))
     swell = np.exp(-(along_m - 1.3) / _SWELL_FADE_M)

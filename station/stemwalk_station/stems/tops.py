@@ -52,12 +52,15 @@ def find_tops(
         is_clear = not ((over_m > 0.5) & (over_m < 2.5)).any()
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
         if shows_canopy and headroom_m > 0:
-            if is_clear and top.in_crown and _is_own(top, axis, ground_z_m, all_pieces_m):
+            if is_clear and top.in_crown and _is_own(top, stem, axis, all_pieces_m):
                 stem = replace(stem, tip_se_m=top.se_m)
             elif is_clear and not top.in_crown and _ends_thick(stem, axis, top):
                 stem = replace(stem, flags=(*stem.flags, flags.BROKEN_TOP))
             elif (rise_m := around[:, 2].max(initial=0)) < headroom_m and (top.in_crown or rise_m > 3):
-                stem = replace(stem, canopy_m=top_m + rise_m)
+                # Where crowns mingle, only a part of the way above the plain stem is surely this tree.
+                last = stem.curve[-1] if stem.curve else stem.breast
+                sure_m = last.along_m + 0.35 * float(usual_height_m(last.diameter_cm)) if last else top_m
+                stem = replace(stem, top_m=min(top_m, sure_m), canopy_m=top_m + rise_m)
         topped.append(stem)
     return topped
 
@@ -65,6 +68,7 @@ def find_tops(
 def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
     """The highest of a tree's points in a narrow cone about its axis."""
     dbh_cm = stem.breast.diameter_cm if stem.breast else 200 * float(axis.radius_at(stem.centre_m[2]))
+    points_m = points_m[points_m[:, 2] > (stem.centre_m[2] + axis.z_m[-1]) / 2 - 1.5]
     outside_m = axis.outside_m(points_m)
     central = outside_m < 0.5 + dbh_cm / 100 + 0.07 * np.maximum(points_m[:, 2] - axis.z_m[-1], 0)
     if not central.any():
@@ -86,10 +90,11 @@ def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
     return _Top(highest[0], se_m, bool(is_crown and (not last or np.median(last) < highest[0, 2])))
 
 
-def _is_own(top: _Top, axis: Axis, ground_z_m: float, all_pieces_m: np.ndarray) -> bool:
+def _is_own(top: _Top, stem: Stem, axis: Axis, all_pieces_m: np.ndarray) -> bool:
     """Whether the stem was followed well toward the top, and no taller stem stands close enough to own it."""
     offsets_m = all_pieces_m[all_pieces_m[:, 2] > max(top.point_m[2] - 1, axis.z_m[-1])] - top.point_m
-    followed = axis.z_m[-1] - ground_z_m > 0.35 * (top.point_m[2] - ground_z_m)
+    followed_m, top_m = np.array([axis.z_m[-1], top.point_m[2]]) - (stem.ground_z_m or 0.0)
+    followed = followed_m > 0.35 * top_m and len(stem.curve) >= min(5, top_m / 2)
     nearest_m = np.hypot(offsets_m[:, 0], offsets_m[:, 1]).min(initial=np.inf)
     return bool(followed and nearest_m > 1.0 + 0.2 * (top.point_m[2] - axis.z_m[-1]))
 

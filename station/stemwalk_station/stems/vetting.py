@@ -31,7 +31,9 @@ def vet_axes(
         foot_m = axis.pieces.centre_m[0, :2]
         near = [kept[i] for i in np.flatnonzero(np.hypot(*(feet_m - foot_m).T) < MOST_RADIUS_M + above_m[0])]
         breast_z_m = axis.z_m[0] - above_m[0] + breast_height_m
-        if not any(_is_part_of(axis, other, breast_z_m) for other in near) and _stands_out(index, axis, near):
+        if not any(_is_part_of(axis, other, breast_z_m) for other in near) and _stands_out(
+            index, axis, near, least_length_m
+        ):
             kept.append(axis)
             feet_m = np.vstack([feet_m, foot_m])
     return kept
@@ -55,7 +57,7 @@ def _is_part_of(axis: Axis, other: Axis, breast_z_m: float) -> bool:
     return bool((apart_m < 0.6 * (other.radius_at(z_m) + axis.radius_at(z_m))).any())
 
 
-def _stands_out(index: PointIndex, axis: Axis, others: list[Axis]) -> bool:
+def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_m: float) -> bool:
     """Whether the points that no other stem claims gather on one smooth tube, most of its way and girth.
 
     A short piece can be bent to fit a few twigs. A smooth tube through all the pieces cannot.
@@ -101,7 +103,8 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis]) -> bool:
     cells = np.zeros((layer.max() + 1, _SECTORS), bool)
     cells[layer[on], sector[on]] = True
     contrast, sigmas = on.sum() / expected, (on.sum() - expected) / np.sqrt(on.sum() + expected)
-    if contrast > 9 and sigmas > 5 and np.percentile(layers, 30) > 0.5 * layers.mean():
+    even = np.percentile(layers, 30) > 0.8 * layers.mean() - 0.6 * np.sqrt(layers.mean())
+    if contrast > 9 and sigmas > 5 and even and np.count_nonzero(layers) * _LAYER_M >= 1.4 * least_length_m:
         return True  # alone and unbroken, however few its points
     # Among clutter it must show half its girth, or a third in strips that run on upward.
     girth, runs_on = cells.sum() / (len(layers) * _SECTORS), (cells[1:] & cells[:-1]).sum() / cells.sum()
