@@ -32,11 +32,6 @@ class NotHere(Refusal):
     """No such survey or file."""
 
 
-@dataclass(frozen=True, kw_only=True)
-class PlotHeader(Header):
-    species: str | None = None  # of the trees that have no note of their own
-
-
 @dataclass(frozen=True)
 class StoredFile:
     path: str
@@ -100,7 +95,7 @@ class Card:
                 return file
         raise NotHere(f"The survey {name} has no file {path!r:.80}.")
 
-    def create(self, header: PlotHeader) -> Path:
+    def create(self, header: Header) -> Path:
         ascii_name = unicodedata.normalize("NFKD", header.plot).encode("ascii", "ignore").decode()
         stem = re.sub(r"[^a-z0-9]+", "-", ascii_name.lower())[:40].strip("-") or "plot"
         stem = f"plot-{stem}" if _WINDOWS_NAMES.fullmatch(stem) else stem

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import platform
 import signal
 import sys
 import threading
@@ -93,7 +94,8 @@ def _run(options: argparse.Namespace) -> int:
         watch, code = stack.enter_context(Watch(pole)), pairing_code(parts.card.data)
         port = stack.enter_context(serving(pole, watch, code, host, options.port))
         kind = "simulated pole" if options.simulate else "pole"
-        _say(f"The {kind} is at http://{host}:{port}/ and its pairing code is {code}")
+        name = f"{platform.node()}.local" if host == "0.0.0.0" else host
+        _say(f"The {kind} is at http://{name}:{port}/ and its pairing code is {code}")
         parts.signals.play("ready")
         logged: dict[str, str] = {}
         while not stopping.wait(0.25):

@@ -130,9 +130,8 @@ def main():
         strict=True,
     )
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(
-        f"{step}: median {statistics.median(walls):.3f} s, worst {max(walls):.3f} s, {statistics.median(cpus):.3f} CPU-s a shot; peak {peak_mb:.0f} MB"
-    )
+    times = f"median {statistics.median(walls):.3f} s, worst {max(walls):.3f} s"
+    print(f"{step}: {times}, {statistics.median(cpus):.3f} CPU-s a shot; peak {peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":

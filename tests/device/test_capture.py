@@ -108,7 +108,9 @@ def test_retake_discard_undo_and_pause(bench, pole):
     pole.discard()
     assert (survey(bench).shots, survey(bench).notes) == ([], [])
     assert place(pole) == (2, "left") and pole.guide.wanted_mark == "corner"
+    shoot(pole)
     pole.pause()
+    assert place(pole) == (3, "left") and pole.guide.index == 0
     with pytest.raises(Refusal, match="paused"):
         pole.shoot()
 

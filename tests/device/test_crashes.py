@@ -12,9 +12,10 @@ import pytest
 from stemwalk_device.cameras.pair import Exposure
 from stemwalk_device.capture.pole import Pole
 from stemwalk_device.capture.walk import Walk
-from stemwalk_device.card import Card, PlotHeader
+from stemwalk_device.card import Card
 from stemwalk_device.settings import Settings
 from stemwalk_shared import read_survey
+from stemwalk_shared.survey import Header
 
 
 def capture_for_ever(data, rig, photo, confirmations):
@@ -83,7 +84,7 @@ def test_killed_200_times_it_loses_no_confirmed_shot(tmp_path, rig, jpeg):
 
 def test_a_walk_resumes_from_a_journal_cut_at_any_byte(tmp_path, rig, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda handle: None)
-    folder = Card(tmp_path).create(PlotHeader(plot="a", started="", rig=rig))
+    folder = Card(tmp_path).create(Header(plot="a", started="", rig=rig))
     walk = Walk(folder)
     for _ in range(4):
         walk.add_shot("", {"lower": b"old"}, None, None, poor=False)

@@ -162,6 +162,13 @@ def test_logs_of_two_days_joined_end_to_end_keep_their_dates():
     assert [line["time"][:13] for line in lines] == ["2027-05-04T09", "2027-05-09T08", "2027-05-11T07"]
 
 
+def test_a_pause_finishes_an_epoch_only_once_it_has_a_date():
+    joiner = EpochJoiner()
+    assert joiner.add(gga("120000").strip()) + joiner.pause() == []
+    assert len(joiner.add(rmc("120000", "040527").strip())) == 1
+    assert joiner.add(gga("120001").strip()) == [] and joiner.pause()[0].time.second == 1
+
+
 def test_odd_times_and_dates():
     assert records(rmc("235960", "311226"), gga("235960"))[0]["time"] == "2026-12-31T23:59:59.999+00:00"
     assert (

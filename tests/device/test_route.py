@@ -8,9 +8,9 @@ from stemwalk_device.capture.fixes import FixAverage, can_georeference, geodetic
 from stemwalk_device.capture.guide import VIEW_DEG, Guide
 from stemwalk_device.capture.route import plan_route, turn_deg
 from stemwalk_device.capture.walk import Walk
-from stemwalk_device.card import Card, PlotHeader
+from stemwalk_device.card import Card
 from stemwalk_shared.frames import enu_from_geodetic, geodetic_from_enu
-from stemwalk_shared.survey import VIEWS, Attitude, Gnss
+from stemwalk_shared.survey import VIEWS, Attitude, Gnss, Header
 
 ORIGIN = (47.0, 11.0, 800.0)
 PLOTS = [("rectangle", (20, 20)), ("rectangle", (25, 10)), ("rectangle", (2, 2)), ("rectangle", (7.5, 16))]
@@ -56,7 +56,7 @@ def test_the_usual_plot_has_lanes_4_m_apart_and_its_corners_marked():
 @pytest.fixture
 def walk(tmp_path, rig):
     return Walk(
-        Card(tmp_path).create(PlotHeader(plot="a", started="", rig=rig, shape="rectangle", size_m=(8, 4)))
+        Card(tmp_path).create(Header(plot="a", started="", rig=rig, shape="rectangle", size_m=(8, 4)))
     )
 
 

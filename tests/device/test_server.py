@@ -4,11 +4,11 @@ from urllib.parse import quote
 
 import pytest
 
-from stemwalk_device.card import Card, PlotHeader
+from stemwalk_device.card import Card
 from stemwalk_device.rig_file import DESIGN_RIG, read_rig, rig_record
 from stemwalk_device.web.pairing import Gate, pairing_code
 from stemwalk_shared import read_survey
-from stemwalk_shared.survey import Note
+from stemwalk_shared.survey import Header, Note
 
 START = {"name": "Süd 1", "shape": "circle", "radius": "5,64", "species": "<b>Fagus</b>"}
 SURVEY = "/api/v1/surveys/sud-1"
@@ -95,7 +95,7 @@ def test_no_name_reaches_outside_a_survey(shot):
 
 def test_any_plot_name_gives_a_new_plain_folder(tmp_path, rig):
     names = ["../../up", "/etc/x", "CON", "森林", "森林", "pairing code", ".lock", "a" * 80]
-    folders = [Card(tmp_path).create(PlotHeader(plot=name, started="", rig=rig)) for name in names]
+    folders = [Card(tmp_path).create(Header(plot=name, started="", rig=rig)) for name in names]
     wanted = ["up", "etc-x", "plot-con", "plot", "plot-2", "pairing-code-2", "lock", "a" * 40]
     assert folders == [tmp_path / name for name in wanted]
     assert [read_survey(folder).header.plot for folder in folders] == names

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -185,12 +186,13 @@ class Guide:
             return None
         if not self.walk.route:
             return np.zeros(2)
-        shifts_m = [
+        every_shift_m = (
             (stop.x_m, stop.y_m) - _turned(self._east_north(shot.gnss, shot.attitude), self.contour_deg)
             for station, shot in self._fixes.items()
             if (stop := self._planned.get(station)) and shot.gnss and is_good(shot.gnss)
-        ]
-        return np.median(shifts_m[:_ANCHORING_STATIONS], axis=0) if shifts_m else None
+        )
+        shifts_m = list(islice(every_shift_m, _ANCHORING_STATIONS))
+        return np.median(shifts_m, axis=0) if shifts_m else None
 
     def _east_north(self, gnss: Gnss, attitude: Attitude | None) -> np.ndarray:
         lever_m = offset_enu(np.array(self.walk.header.rig.antenna_m), attitude)

@@ -15,13 +15,13 @@ from stemwalk_device.capture.hands_free import HandsFree
 from stemwalk_device.capture.raw_log import RawLog
 from stemwalk_device.capture.shooting import take_shot
 from stemwalk_device.capture.walk import Walk
-from stemwalk_device.card import FULL, PlotHeader
+from stemwalk_device.card import FULL
 from stemwalk_device.clock import iso_time
 from stemwalk_device.faults import Fault, Refusal
 from stemwalk_device.parts import Parts
 from stemwalk_device.rig_file import read_rig
 from stemwalk_shared.errors import InputError
-from stemwalk_shared.survey import Note
+from stemwalk_shared.survey import Header, Note
 from stemwalk_shared.survey_reader import read_header
 
 
@@ -80,7 +80,7 @@ class Pole:
             self._need_none_open()
             self._need_room()
             now = self.parts.clock.utc()
-            header = PlotHeader(
+            header = Header(
                 plot=plot or f"plot {now:%Y-%m-%d %H%M}",
                 started=iso_time(now),
                 rig=self.rig,
@@ -162,7 +162,7 @@ class Pole:
 
     def pause(self) -> None:
         with self._action():
-            self._need_walk()
+            self._need_walk().leave_station()
             self.paused, self.long_fix = True, None
             self._say("Paused.", "end")
 

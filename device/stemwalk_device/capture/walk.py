@@ -97,6 +97,12 @@ class Walk:
             raise Refusal("A tree is noted on that photo. Undo the note first.")
         self.progress = replace(now, station=now.last.station, view=now.last.view, again=True)
 
+    def leave_station(self) -> None:
+        """The pole may be carried off, so the next shot must not count as taken from the same spot."""
+        self.progress = replace(
+            self.progress, station=self._highest + 1, view=VIEWS[0], last=None, again=False
+        )
+
     def discard(self) -> int:
         """Drop the newest station with its marks, and return its number. Its photos stay on the card."""
         if not self.progress.shots:

@@ -50,6 +50,11 @@ class EpochJoiner:
                 self._read(sentence, pynmea2.parse(sentence.decode(), check=True))
         return self._take()
 
+    def pause(self) -> list[Epoch]:
+        """The stream has fallen silent, so the open epoch is finished, unless it still lacks its date."""
+        self._close()
+        return self._take()
+
     def flush(self) -> list[Epoch]:
         """Every epoch still held, at the end of the stream. Those that found no date have no `time`."""
         self._close()

@@ -3,7 +3,9 @@
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, fields
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +26,13 @@ def read_epochs(source: str, baud: int) -> Iterator[Epoch]:
     is_port = bool(re.fullmatch(r"COM\d+", source, re.IGNORECASE)) or Path(source).is_char_device()
     framer, joiner = Framer(), EpochJoiner(_UNDATED_ON_A_PORT if is_port else MAX_UNDATED)
     count = 0
-    for chunk in _port_chunks(source, baud) if is_port else _log_chunks(source):
-        sentences = [f.content for f in framer.feed(chunk, last=not chunk) if f.protocol == "nmea"]
-        epochs = [epoch for sentence in sentences for epoch in joiner.add(sentence)]
-        epochs += [] if chunk else joiner.flush()
+    for chunk in chain(_port_chunks(source, baud) if is_port else _log_chunks(source), [None]):
+        frames = framer.feed(chunk or b"", last=chunk is None)
+        epochs = [
+            epoch for frame in frames if frame.protocol == "nmea" for epoch in joiner.add(frame.content)
+        ]
+        if not chunk:
+            epochs += joiner.flush() if chunk is None else joiner.pause()
         count += len(epochs)
         yield from epochs
     if not count:
@@ -41,7 +46,6 @@ def epoch_record(epoch: Epoch) -> dict[str, Any]:
 
 
 def _log_chunks(source: str) -> Iterator[bytes]:
-    """The log's bytes, then an empty chunk."""
     try:
         with Path(source).open("rb") as log:
             chunk = log.read(1 << 16)
@@ -53,19 +57,15 @@ def _log_chunks(source: str) -> Iterator[bytes]:
                 chunk = log.read(1 << 16)
     except OSError as error:
         raise InputError(source, f"cannot be read ({error.strerror})", "Name a log or a port.") from None
-    yield b""
 
 
 def _port_chunks(source: str, baud: int) -> Iterator[bytes]:
-    """The port's bytes, with an empty chunk at each pause and at the end."""
+    """The port's bytes, with an empty chunk at each pause."""
     try:
         port = serial.Serial(source, baud, timeout=_PAUSE_S, exclusive=True)
     except (OSError, ValueError) as error:
         cure = "Stop the program that is using it, and check that you are in the group dialout."
         raise InputError(source, f"cannot be opened as a serial port ({error})", cure) from None
-    with port:
-        try:
-            while True:
-                yield port.read(max(1, port.in_waiting))
-        except (OSError, KeyboardInterrupt):
-            yield b""
+    with port, suppress(OSError, KeyboardInterrupt):
+        while True:
+            yield port.read(max(1, port.in_waiting))

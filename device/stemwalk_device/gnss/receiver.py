@@ -90,7 +90,9 @@ class Receiver(Worker):
     def _serve(self) -> None:
         name = self._settings.port or _find_port()
         try:
-            port = serial.serial_for_url(name, self._settings.baud, timeout=0.03, write_timeout=1)
+            port = serial.serial_for_url(
+                name, self._settings.baud, timeout=0.03, write_timeout=1, exclusive=True
+            )
         except (OSError, ValueError) as error:
             cure = "Plug it in, and check [gnss] port and that this user is in the group dialout."
             raise Fault(f"The GNSS receiver cannot be opened ({error}). {cure}") from None
