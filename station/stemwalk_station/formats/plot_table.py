@@ -7,7 +7,7 @@ import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables import AREA_HA, Field, read_table
-from stemwalk_station.formats.tree_table import PLOT_FIELD, plot_key
+from stemwalk_station.formats.tree_table import PLOT_FIELD, plot_key, without_point
 
 _FIELDS = (
     Field("plot", f"{PLOT_FIELD.spellings} name id"),
@@ -47,8 +47,8 @@ def read_plot_table(path: Path) -> PlotTable:
             raise table.bad_cell(index, "plot", cause, "Give each plot one row.")
         if any(strata) and not strata[index]:
             raise table.bad_cell(index, "stratum", "is empty, but other plots have a stratum", "Fill it in.")
-        stratum = spelling.setdefault(plot_key(strata[index]), strata[index])
-        rows[plot_key(name)] = PlotRow(name, boundary or None, stratum)
+        stratum = spelling.setdefault(plot_key(strata[index]), without_point(strata[index]))
+        rows[plot_key(name)] = PlotRow(without_point(name), boundary or None, stratum)
         earlier, size_ha = areas_ha.setdefault(stratum, None), float(sizes_ha[index])
         if size_ha <= 0:
             raise table.bad_cell(index, "stratum_area", "is not an area", "Give it in hectares, over 0.")

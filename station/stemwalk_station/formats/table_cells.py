@@ -114,7 +114,7 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     try:
         for cells in reader:
             # A stray quote would swallow the rows after it without a sound.
-            if reader.line_num > number and any(_holds_rows(cell, separator) for cell in cells):
+            if reader.line_num > number and _holds_rows(cells, separator):
                 raise csv.Error("a quote is opened and not closed")
             yield number, [cell.strip() for cell in cells]
             number = reader.line_num + 1
@@ -122,9 +122,11 @@ def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
         raise InputError(path, f"row {number} cannot be read: {error}", "Check its quotes.") from None
 
 
-def _holds_rows(cell: str, separator: str) -> bool:
-    figures = re.compile(rf"\d{re.escape(separator)} ?[-\d]")
-    return any(figures.search(line) for line in cell.splitlines()[1:])
+def _holds_rows(cells: list[str], separator: str) -> bool:
+    later_lines = (line for cell in cells for line in cell.splitlines()[1:])
+    return any(
+        line.count(separator) >= max(len(cells) - 1, 1) and re.search(r"\d", line) for line in later_lines
+    )
 
 
 def _sheets(path: Path, content: bytes) -> list[Reading]:

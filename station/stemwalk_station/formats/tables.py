@@ -46,7 +46,7 @@ _SUMMARY_ROW = re.compile(
     r"moyenne|median|count|min|max|minimum|maximum|st\.? ?dev|yhteens\u00e4)\b.{0,20}",
     re.IGNORECASE,
 )
-_RULE = re.compile(r"[-=_*+:~\u2013\u2014 ]*")
+_RULE = re.compile(r"[-=_*+:~`\u2013\u2014 ]*")
 _TRUE = frozenset(("true", "t", "yes", "y", "1", "x", "in", "inside", "wahr", "ja", "vrai", "oui", "si"))
 _FALSE = frozenset(("false", "f", "no", "n", "0", "out", "outside", "falsch", "nein", "faux", "non"))
 
@@ -231,9 +231,8 @@ def _find_header(
         for last, lines in options:
             joined = [" ".join(parts).strip() for parts in zip_longest(*lines, fillvalue="")]
             is_units = len(lines) == 2 and any(" ".join(words_of(text)) in units for text in below)
-            if is_units:  # a word that is no unit, such as "code", must not spoil its column's name
-                stated = [text if " ".join(words_of(text)) in units else "" for text in below]
-                joined = [" ".join(parts).strip() for parts in zip_longest(texts, stated, fillvalue="")]
+            if is_units:
+                joined = [_with_unit(*parts, units) for parts in zip_longest(texts, below, fillvalue="")]
             joined[0] = re.sub(r"^(#|//)\s*(?=\w)", "", joined[0])
             columns = match_headers(joined, fields, choices)
             after = rows[at + len(lines)][1] if at + len(lines) < len(rows) else []
@@ -241,6 +240,12 @@ def _find_header(
                 best = _Header(last, joined, columns, lines, len(after) == len(joined) > 1)
                 best_score = (len(columns), is_units)
     return best
+
+
+def _with_unit(header: str, below: str, units: set[str]) -> str:
+    """A word that is no unit, such as "code", must not spoil its column's name, nor a unit said twice."""
+    unit = " ".join(words_of(below))
+    return f"{header} {below}" if unit in units and words_of(header)[-1:] != [unit] else header
 
 
 def _data_rows(
@@ -269,8 +274,9 @@ def _data_rows(
             if is_remark or _is_summary(filled[0], row, named):
                 skipped.append(number)
                 continue
-        if reading.separator and any(cell != "" for cell in cells[len(header.texts) :]):
-            cause = f"row {number} has {given} cells, but the header has {len(header.texts)}"
+        split_number = reading.separator == "," and given > width and str(cells[width]).isdigit()
+        if split_number or (reading.separator and any(cell != "" for cell in cells[len(header.texts) :])):
+            cause = f"row {number} has {given} cells, but the header has {width}"
             raise InputError(path, cause, 'Quote any cell that holds the separator, as in "12,5".')
         if reading.separator == " " and given < width:
             cause = f"row {number} has {given} cells of {width}, and spaces do not show which are empty"

@@ -1,6 +1,7 @@
 """Read a table of trees: a crew's tally, another program's list, or our own `trees.csv`."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -152,7 +153,8 @@ def _layer_as_table(path: Path, columns: Sequence[str]) -> Table:
 
 def plot_key(name: str) -> str:
     """A spreadsheet turns plot 007 into 7 or 7.0, and people change case."""
-    return str(int(whole[1])) if (whole := _WHOLE.fullmatch(name.strip())) else name.strip().casefold()
+    key = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+    return str(int(whole[1])) if (whole := _WHOLE.fullmatch(key)) else key
 
 
 def split_by_plot(table: Table) -> dict[str, Table]:
@@ -166,9 +168,10 @@ def split_by_plot(table: Table) -> dict[str, Table]:
         raise table.bad_cell(names.index(""), "plot", "names no plot", "Fill it in.")
     rows: dict[str, list[int]] = {}
     spelling: dict[str, str] = {}
+    usual = {cell: spelling.setdefault(plot_key(cell), without_point(cell)) for cell in dict.fromkeys(given)}
     name = ""
     for index, cell in enumerate(names):
-        name = spelling.setdefault(plot_key(cell), re.sub(r"^(\d+)[.,]0$", r"\1", cell)) if cell else name
+        name = usual.get(cell, name)
         rows.setdefault(name, []).append(index)
     return {name: table.only(indices) for name, indices in rows.items()}
 
@@ -197,7 +200,7 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         height_high_m=table.numbers("height_high"),
         height_source=_height_sources(table, height_m),
         lean_deg=table.numbers("lean"),
-        species=[_without_point(name) for name in table.texts("species")],
+        species=[without_point(name) for name in table.texts("species")],
         status=_statuses(table),
         tag=tags,
         fork_of=[int(plot_key(fork or "0")) if whole else numbered[fork] for fork in forks],
@@ -281,15 +284,15 @@ def _height_sources(table: Table, height_m: np.ndarray) -> np.ndarray:
 
 def _statuses(table: Table) -> list[str]:
     if table.has("status") or not (table.has("dead") or table.has("alive")):
-        return [_without_point(status) for status in table.texts("status")]
+        return [without_point(status) for status in table.texts("status")]
     dead = table.booleans("dead", False) | ~table.booleans("alive", True)
     return ["dead" if is_dead else "live" for is_dead in dead]
 
 
 def _identities(table: Table, warnings: list[str]) -> tuple[list[int], list[str], list[str]]:
     """Ids, tags and labels. A name that cannot be an id is kept as the tag, and the tree gets a new id."""
-    names = [_without_point(name) for name in table.texts("tree_id")]
-    tags = [_without_point(tag) for tag in table.texts("tag")]
+    names = [without_point(name) for name in table.texts("tree_id")]
+    tags = [without_point(tag) for tag in table.texts("tag")]
     labels = [tag or name for tag, name in zip(tags, names, strict=True)]
     wanted = [int(name) if _WHOLE.fullmatch(name) and name.isdigit() else 0 for name in names]
     ids, taken, last = [], {0}, max(wanted, default=0)
@@ -309,6 +312,6 @@ def _identities(table: Table, warnings: list[str]) -> tuple[list[int], list[str]
     return ids, tags, labels
 
 
-def _without_point(text: str) -> str:
+def without_point(text: str) -> str:
     """A code that a spreadsheet has turned into 41.0."""
     return text[:-2] if text[-2:] in (".0", ",0") and text[:-2].isdigit() else text

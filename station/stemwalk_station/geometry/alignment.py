@@ -127,8 +127,11 @@ def fit_maps(
     moved_m = [placement.apply(moving.some_m) for placement in placements]
     apart = np.array([np.linalg.norm(xy - moved_m[best], axis=1).mean() > limit_m for xy in moved_m])
     rival = float(np.max(odds[apart], initial=0))
-    # Rows fit themselves in many ways, so the best of those must stand out, unless nothing had to move.
-    stands_out = rival < _MOST_RIVAL_SHARE * odds[best] or (not apart[0] and as_given > rival)
+    stands_out = rival < _MOST_RIVAL_SHARE * odds[best]
+    if not stands_out:  # rows fit any other rows: then the sizes must agree, or nothing had to move
+        by_size = _log_size_odds(placements[best], moving, fixed, limit_m)
+        in_place = not apart[0] and as_given > rival and by_size > -_LEAST_LOG_ODDS
+        stands_out = in_place or min(by_size, odds[best] - rival) > _LEAST_LOG_ODDS
     overlap = max(
         shapely.contains_xy(fixed.outline, *moved_m[best].T).mean(),
         shapely.contains_xy(moving.outline, *placements[best].undone().apply(fixed.some_m).T).mean(),
@@ -247,6 +250,14 @@ def _log_odds(placement: Placement, moving: _Map, fixed: _Map, limit_m: float, f
         )
         best = max(best, np.log(ratio + 1 - _FOUND_SHARE).sum() + min(freedom, 0))
     return float(best)
+
+
+def _log_size_odds(placement: Placement, moving: _Map, fixed: _Map, limit_m: float) -> float:
+    distance_m, near = fixed.index.query(placement.apply(moving.xy_m))
+    close = distance_m < limit_m
+    return float(
+        np.log(_size_odds(moving.log_size, fixed.log_size[near], fixed.log_size, close)[close]).sum()
+    )
 
 
 def _size_odds(

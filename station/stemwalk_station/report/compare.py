@@ -33,7 +33,7 @@ def comparison_sections(
         rows.append(("Height, without modelled ones", agreements["unmodelled_height"], units.length))
     return [
         page.section("Summary", page.figures(tiles), _alignment(comparison, scores, units)),
-        page.section("Map", _map(comparison, ("missed", "extra"), units)),
+        page.section("Map", _map(comparison, ("missed", "extra", "ours", "field"), units)),
         page.section(
             "Errors",
             error_table(rows),
@@ -42,7 +42,7 @@ def comparison_sections(
         ),
         page.section("Detection", *_detection(scores, units)),
         page.section("Whole stand", *_stand(scores["stand"], units)),
-        page.section("Pairs", _pair_table(pairs, ("Ours", "Field"), units)),
+        page.section("Pairs", _pair_table(pairs, ("Our", "Field"), units)),
     ]
 
 
@@ -88,7 +88,7 @@ def remeasure_sections(
     )
     return [
         page.section("Summary", page.figures(tiles), caution, _alignment(comparison, scores, units)),
-        page.section("Map", _map(comparison, ("not found", "new"), units)),
+        page.section("Map", _map(comparison, ("not found", "new", "later", "earlier"), units)),
         page.section("Growth", page.figure(chart.svg(), "Each stem's change in DBH.")),
         page.section("Stems", _pair_table(pairs, ("Later", "Earlier"), units)),
     ]
@@ -203,7 +203,7 @@ def _alignment(comparison: Comparison, scores: Mapping[str, Any], units: Units) 
     )
 
 
-def _map(comparison: Comparison, words: tuple[str, str], units: Units) -> Markup | None:
+def _map(comparison: Comparison, words: tuple[str, ...], units: Units) -> Markup | None:
     ours, field, boundary = comparison.pairing.ours, comparison.pairing.field, comparison.boundary
     if np.isnan(ours.x_m).all() or np.isnan(field.x_m).all():
         return None
@@ -214,14 +214,14 @@ def _map(comparison: Comparison, words: tuple[str, str], units: Units) -> Markup
     if boundary:
         drawn.shapes([boundary.polygon], colour=GREY, label="boundary")
     drawn.line(np.stack([*ends_m, ends_m[0] * np.nan], axis=1)[:3000].reshape(-1, 2), colour=INK, width=1)
-    drawn.points(ends_m[1], radius_px=6.5, colour=GREEN, hollow=True, label="paired, second list")
-    drawn.points(ends_m[0], radius_px=3, label="paired, first list")
+    drawn.points(ends_m[1], radius_px=6.5, colour=GREEN, hollow=True, label=f"paired, {words[3]}")
+    drawn.points(ends_m[0], radius_px=3, label=f"paired, {words[2]}")
     drawn.points(missed_m, radius_px=6.5, colour=RED, hollow=True, label=words[0])
     drawn.points(extra_m, colour=AMBER, label=words[1])
     ids = [*field.tree_id[comparison.missed], *ours.tree_id[comparison.extra]]
     drawn.labels(np.concatenate([missed_m, extra_m]), ids, radius_m=6.5 / drawn.px_per_m)
     return page.figure(
-        drawn.svg("Both lists"), "In the second list's frame. Unpaired trees show their own list's id."
+        drawn.svg("Both lists"), f"In the {words[3]} list's frame. Unpaired trees show their own list's id."
     )
 
 

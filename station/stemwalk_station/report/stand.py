@@ -103,13 +103,14 @@ def stand_table(rows: Sequence[StandRow], class_cm: float, per_area: bool, units
     kinds = kinds if per_area else (units.count, units.basal_area, units.volume, units.mass)
     names = ("Stems", "Basal area", "Volume", "Biomass")
     titles = [f"{name} ({unit.label})" for name, unit in zip(names, kinds, strict=True)]
+    has_species = any(row.species for row in rows)
     start = int(not per_area)  # without an area the stems are only the count again
 
     def line(species: str, dbh_class: str, parts: Sequence[StandRow]) -> list[str | int]:
         sums = np.sum([(r.stems, r.basal_area_m2, r.volume_m3, r.biomass_kg) for r in parts], axis=0)
         sums[3] /= 1000 if per_area else 1
         figures = [unit.text(value) for unit, value in zip(kinds, sums, strict=True)]
-        return [species, dbh_class, sum(part.count for part in parts), *figures[start:]]
+        return [*[species] * has_species, dbh_class, sum(part.count for part in parts), *figures[start:]]
 
     def class_of(row: StandRow) -> str:
         if row.dbh_from_cm is None:
@@ -123,8 +124,8 @@ def stand_table(rows: Sequence[StandRow], class_cm: float, per_area: bool, units
             if 1 < len(parts) < len(rows):
                 yield line(name, "all", parts)
 
-    headers = ["Species", f"DBH ({units.dbh.label})", "Counted", *titles[start:]]
-    return page.table(headers, lines(), total=line("All", "", rows), full_list="the workbook")
+    headers = [*["Species"] * has_species, f"DBH ({units.dbh.label})", "Counted", *titles[start:]]
+    return page.table(headers, lines(), total=line("All", "all", rows), full_list="the workbook")
 
 
 def _summary(inventory: Inventory, units: Units) -> Iterator[Markup]:
@@ -218,6 +219,7 @@ def _tree_table(inventory: Inventory, units: Units) -> Markup:
     def texts(values: np.ndarray, text: Callable[[float], str]) -> list[str]:
         return [text(value) if np.isfinite(value) else "" for value in values[shown].tolist()]
 
+    said_once = trees.flagged("height_from_curve", np.zeros(len(trees), bool))  # its source says as much
     heights = texts(trees.height_m, units.length.text)
     bounds = zip(
         texts(trees.height_low_m, units.length.text),
@@ -239,7 +241,7 @@ def _tree_table(inventory: Inventory, units: Units) -> Markup:
         f"Volume ({units.volume.label})": texts(extra["volume_m3"], units.volume.text),
         "Status": trees.status.tolist(),
         "In plot": ["yes" if inside else "no" for inside in trees.in_plot],
-        "Flags": [flags.replace("_", " ").replace(";", ", ") for flags in trees.flags],
+        "Flags": [flags.replace("_", "\u00a0").replace(";", ", ") for flags in said_once.flags],
     }
     columns = {name: cells for name, cells in columns.items() if any(cells)}
     more = f"These are the first {len(trees)} of {len(inventory.trees)} trees. All are in trees.csv."

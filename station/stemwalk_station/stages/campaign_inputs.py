@@ -38,7 +38,8 @@ class PlotInput:
         safe = re.sub(r"[^\w\- .]", "_", self.name)[:60].strip(" .")
         if safe == self.name and not _RESERVED.fullmatch(safe):
             return safe
-        return f"{safe.replace('.', '_') or 'plot'}-{hashlib.sha256(self.name.encode(errors='replace')).hexdigest()[:8]}"
+        mark = hashlib.sha256(self.name.encode(errors="replace")).hexdigest()[:8]
+        return f"{safe.replace('.', '_') or 'plot'}-{mark}"
 
 
 def find_plots(

@@ -28,6 +28,7 @@ from stemwalk_station.stand import growth
 from stemwalk_station.stand.comparison import (
     Comparison,
     compare_trees,
+    extra_beyond_field,
     pair_columns,
     position_scores,
     scores_of,
@@ -84,6 +85,10 @@ def compare(
                 run.warn(warning)
             outline = outline or _own_boundary(first, second, pairing)
             found = compare_trees(pairing, outline, rules.min_dbh_cm)
+            if beyond := extra_beyond_field(found):
+                run.warn(
+                    f"{beyond} unpaired trees stand beyond the other list's. --boundary clips both lists."
+                )
             if remeasure:
                 scores, pairs = _remeasured(results, found, first, second, years, run)
             else:

@@ -64,6 +64,13 @@ def compare_trees(pairing: Pairing, boundary: Boundary | None, min_dbh_cm: float
     )
 
 
+def extra_beyond_field(comparison: Comparison) -> int:
+    """With no boundary, how many of our unpaired trees may stand where the field crew never looked."""
+    field_m = comparison.pairing.field.xy_m
+    hull = None if comparison.boundary else Boundary.hull(field_m[np.isfinite(field_m[:, 0])])
+    return int(np.sum(hull.depth_m(comparison.pairing.ours.xy_m[comparison.extra]) < 0)) if hull else 0
+
+
 def scores_of(comparison: Comparison) -> dict[str, Any]:
     """The fields of `comparison.json`."""
     pairing, agreements = comparison.pairing, comparison.agreements

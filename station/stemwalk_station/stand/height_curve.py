@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.special import stdtrit
 
 from stemwalk_station.stand.records import HeightCurve, TreeList, species_key
@@ -11,6 +10,7 @@ from stemwalk_station.stand.records import HeightCurve, TreeList, species_key
 FEWEST_HEIGHTS = 3
 FEWEST_OF_SPECIES = 10  # for a curve of its own
 TRUSTED = ("measured", "drone")
+_USUAL_POWER, _FEWEST_FOR_POWER = 0.5, 30
 _LEAST_SCATTER = 0.03  # a few trees may lie on the curve by chance
 
 
@@ -21,6 +21,8 @@ def fit_curve(dbh_cm: np.ndarray, height_m: np.ndarray, breast_height_m: float) 
     d, h = dbh_cm[usable][order], height_m[usable][order]
     if len(d) < FEWEST_HEIGHTS or d[0] == d[-1]:
         return None
+    from scipy.optimize import least_squares
+
     start = np.polyfit(d, d / np.sqrt(h - breast_height_m), 1)[::-1].clip(1e-2)
     a, b = least_squares(
         lambda ab: breast_height_m + (d / (ab[0] + ab[1] * d)) ** 2 - h,
@@ -30,12 +32,17 @@ def fit_curve(dbh_cm: np.ndarray, height_m: np.ndarray, breast_height_m: float) 
         x_scale="jac",
     ).x
     fitted = breast_height_m + (d / (a + b * d)) ** 2
-    log_variance = max(float(np.sum(np.log(h / fitted) ** 2)) / (len(d) - 2), _LEAST_SCATTER**2)
+    errors = np.log(h / fitted)
+    power = _USUAL_POWER
+    if len(d) >= _FEWEST_FOR_POWER and np.ptp(fitted) > 1:
+        power = float(np.clip(1 + np.polyfit(np.log(fitted), np.log(np.abs(errors) + 0.01), 1)[0], 0, 1))
+    relative = fitted ** (power - 1)
+    variance = max(np.sum((errors / relative) ** 2) / (len(d) - 2), (_LEAST_SCATTER / relative.mean()) ** 2)
     # The scatter grows with height, which the plain formula for the covariance would ignore.
-    influence = np.linalg.pinv(_slopes(d, a, b)) * fitted
+    influence = np.linalg.pinv(_slopes(d, a, b)) * fitted**power
     rmse_m = float(np.sqrt(np.mean((h - fitted) ** 2)))
-    covariance = log_variance * influence @ influence.T
-    return HeightCurve("", a, b, breast_height_m, len(d), (d[0], d[-1]), rmse_m, log_variance, covariance)
+    covariance = variance * influence @ influence.T
+    return HeightCurve("", a, b, breast_height_m, len(d), (d[0], d[-1]), rmse_m, variance, power, covariance)
 
 
 def fit_curves(trees: TreeList, breast_height_m: float) -> list[HeightCurve]:
@@ -64,7 +71,8 @@ def height_bounds_m(curve: HeightCurve, dbh_cm: np.ndarray) -> tuple[np.ndarray,
     """Where 95% of single trees of these diameters end."""
     best = curve.height_m(dbh_cm)
     slopes = _slopes(dbh_cm, curve.a, curve.b) / best[:, None]
-    variance = curve.log_variance + np.einsum("ij,jk,ik->i", slopes, curve.covariance, slopes)
+    variance = curve.log_variance * best ** (2 * curve.scatter_power - 2)
+    variance += np.einsum("ij,jk,ik->i", slopes, curve.covariance, slopes)
     factor = np.exp(np.minimum(stdtrit(curve.count - 2, 0.975) * np.sqrt(variance), np.log(5)))
     return np.maximum(best / factor, curve.breast_height_m), np.maximum(np.minimum(best * factor, 130), best)
 

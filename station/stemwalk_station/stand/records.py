@@ -1,5 +1,6 @@
 """A tree list, where it stands, and the figures that come of it."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -108,8 +109,8 @@ def _column(name: str, values: Any) -> np.ndarray:
 
 
 def species_key(name: str) -> str:
-    """Spellings that differ only in case or spacing are one species."""
-    return " ".join(name.casefold().replace("_", " ").split())
+    """Spellings that differ only in case, spacing or a last period are one species."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()).rstrip(".")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -168,7 +169,8 @@ class HeightCurve:
     count: int
     dbh_range_cm: tuple[float, float]
     rmse_m: float
-    log_variance: float  # of a tree about the curve, in log height
+    log_variance: float  # of a tree about the curve, in log height, where the curve is at 1 m
+    scatter_power: float  # the scatter in metres grows as this power of the height
     covariance: np.ndarray  # (2, 2), of a and b
 
     def height_m(self, dbh_cm: np.ndarray) -> np.ndarray:

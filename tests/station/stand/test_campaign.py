@@ -1,0 +1,181 @@
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import pyogrio
+import pytest
+from pytest import approx
+
+from stemwalk_station import InputError, run_campaign
+from stemwalk_station.stages import cluster
+from stemwalk_station.stand.sampling import estimate
+
+HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
+SQUARE = "rect:0,0,20,20"
+
+
+def tally(counts):
+    """Only the first plot has heights."""
+    return [
+        (plot, n + 1, 1 + n * 7 % 18, 1 + n * 11 % 17, 15 + 3 * n, 12 + n if plot == "a" else "", "pine")
+        for plot, count in counts.items()
+        for n in range(count)
+    ]
+
+
+@pytest.fixture
+def one_core(monkeypatch):
+    monkeypatch.setattr(cluster, "CORES", 1)
+
+
+def test_the_ilomantsi_campaign(one_core, stemmaps, write, tmp_path, rows_of, json_of):
+    sizes = rows_of(stemmaps.parent / "reference" / "ilomantsi_plot_totals.csv")
+    plots = write(
+        "plots.csv", "plot,boundary", [(s["plot"], f"rect:0,0,{s['width_m']},{s['length_m']}") for s in sizes]
+    )
+    run_campaign([stemmaps / "ilomantsi_pine.csv"], tmp_path / "out", plots=plots)
+    summary = json_of(tmp_path / "out" / "summary.json")
+    assert (summary["stems_per_ha"], summary["stems_per_ha_se"]) == approx((1106, 113.8), rel=0.002)
+    assert summary["basal_area_m2_ha"] == approx(18.09, rel=0.002)
+    assert summary["basal_area_m2_ha_se"] == approx(0.82, abs=0.005)
+    assert len(rows_of(tmp_path / "out" / "trees.csv")) == 3851
+    assert pyogrio.read_info(tmp_path / "out" / "trees.gpkg", layer="plots")["features"] == 29
+    assert json_of(tmp_path / "out" / "plots" / "2" / "summary.json")["stems"] == 108
+
+
+def test_a_stratified_estimate_worked_by_hand():
+    found = estimate([np.array([10.0, 20, 30]), np.array([100.0, 140])], [75, 25], 10)
+    assert (found.mean, found.se) == approx((45, np.sqrt(0.75**2 * 100 / 3 + 0.25**2 * 800 / 2)))
+    assert (found.total, found.total_se) == approx((4500, 100 * found.se))
+    simple = estimate([np.array([80.0, 100, 120])], None, 10)
+    assert simple.high - 100 == approx(4.303 * 20 / np.sqrt(3), rel=1e-3)
+    assert (simple.plots_needed, simple.total) == (18, None)  # 2.110 squared, times 4, is 17.8
+    assert estimate([np.array([5.0])], None, 10).se is None
+    assert estimate([np.array([5.0, 6]), np.array([])], [1, 1], 10).mean is None
+
+
+def test_strata_a_treeless_plot_and_pooled_heights(one_core, write, tmp_path, json_of, rows_of):
+    trees = write("trees.csv", HEADER, tally({"a": 8, "b": 4, "../c": 2}))
+    rows = [("a", "old", 30), ("B", "old", ""), ("../c", "young", 10), ("d", "young", 10)]
+    plots = write("plots.csv", "plot,stratum,stratum_area_ha", rows)
+    run_campaign(trees, tmp_path / "out", plots=plots, boundary=SQUARE)
+    summary = json_of(tmp_path / "out" / "summary.json")
+    assert summary["estimates"]["stems_per_ha"]["total"] == approx(30 * 150 + 10 * 25)
+    assert [stratum["estimates"]["stems_per_ha"]["mean"] for stratum in summary["strata"]] == [150, 25]
+    assert summary["volume_m3_ha"] > 0
+    assert {
+        row["height_source"] for row in rows_of(tmp_path / "out" / "trees.csv") if row["plot"] == "b"
+    } == {"modelled"}
+    assert len(list((tmp_path / "out" / "plots").glob("*/summary.json"))) == 4
+    assert any("treeless: d" in warning for warning in summary["warnings"])
+
+
+def test_a_refused_plot_is_listed_and_a_rerun_does_only_what_changed(one_core, write, tmp_path, json_of):
+    out, rows = tmp_path / "out", tally({"a": 4, "b": 3, "c": 2, "d": 1})
+
+    def run(rows):
+        run_campaign([write("trees.csv", HEADER, rows)], out, boundary=SQUARE)
+
+    def made():
+        return {path.parent.name: path.stat().st_mtime_ns for path in out.glob("plots/*/summary.json")}
+
+    run(rows)
+    first = made()
+    with pytest.raises(InputError, match=r"1 of 4 plots were refused \(b\).*row 12"):
+        run([*rows, ("b", 9, 1, 1, "x", "", "")])
+    summary = json_of(out / "summary.json")
+    assert [plot["plot"] for plot in summary["refused"]] == ["b"]
+    assert summary["stems_per_ha"] == approx(25 * 7 / 3)
+    assert "is not a number" in (out / "report.html").read_text("utf-8")
+    assert made() == {name: first[name] for name in "acd"}
+    run([*rows[:-1], ("c", 9, 3, 3, 20, "", "")])
+    assert made().keys() == set("abc") and made()["a"] == first["a"] and made()["c"] != first["c"]
+
+
+def test_a_folder_of_inputs_with_one_missing_and_one_damaged(one_core, write, tmp_path, json_of):
+    for name in ("north", "south"):
+        write(f"season/{name}.csv", "x_m,y_m,dbh_cm", [(1, 1, 20), (5, 5, 30)])
+    write("season/east.laz", "not a cloud")
+    plots = write(
+        "season/plots.csv", "plot,boundary", [(name, SQUARE) for name in ("north", "south", "east", "west")]
+    )
+    with pytest.raises(InputError, match="2 of 4"):
+        run_campaign([tmp_path / "season"], tmp_path / "out", plots=plots)
+    summary = json_of(tmp_path / "out" / "summary.json")
+    assert summary["stems_per_ha"] == 50
+    assert "no input has it" in {plot["plot"]: plot["reason"] for plot in summary["refused"]}["west"]
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([("a", "s", 5), ("A", "s", 5)], "listed twice"),
+        ([("a", "s", 5), ("b", "s", 6)], "not the 5 ha"),
+        ([("a", "s", 5), ("b", "t", "")], "no area for the stratum 't'"),
+        ([("p1", "s", 5)], "lists none of the plots"),
+    ],
+)
+def test_a_bad_table_of_plots_is_refused(rows, words, write, tmp_path):
+    plots = write("plots.csv", "plot,stratum,stratum_area_ha", rows)
+    with pytest.raises(InputError, match=words):
+        run_campaign([write("trees.csv", HEADER, tally({"a": 1, "b": 1}))], tmp_path / "out", plots=plots)
+
+
+def test_memory_limits_the_local_workers(monkeypatch):
+    monkeypatch.setattr(cluster, "CORES", 16)
+    monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
+    assert [cluster.local_workers(*asked) for asked in ((100, 3), (100, 0.1), (3, 0.1), (100, 20))] == [
+        2,
+        16,
+        3,
+        1,
+    ]
+
+
+def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(monkeypatch, write, tmp_path):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr(cluster, "CORES", 2)
+    monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
+    trees = write("trees.csv", HEADER, tally({"a": 7, "b": 5, "c": 4, "d": 3, "e": 2, "f": 4}))
+    run_campaign([trees], tmp_path / "local", boundary=SQUARE)
+
+    with ExitStack() as stack:
+        loopback = {
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "scheduler_kwargs": {"dashboard": False},
+        }
+        scheduler = stack.enter_context(LocalCluster(n_workers=0, **loopback))
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address]
+        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
+        command += ["--nthreads=1", f"--local-directory={tmp_path}"]
+        workers = {}
+        for name in ("doomed", "spared"):
+            workers[name] = stack.enter_context(
+                subprocess.Popen([*command, "--name", name], stderr=subprocess.DEVNULL)
+            )
+            stack.callback(workers[name].kill)
+        scheduler.wait_for_workers(2, timeout=300)
+        doomed = next(worker for worker in scheduler.scheduler.workers.values() if worker.name == "doomed")
+        ended = threading.Event()
+        stack.callback(ended.set)
+
+        def kill_midway():
+            while not (doomed.processing and any(tmp_path.glob("remote/plots/*/.cache/new/trees.csv"))):
+                if ended.is_set():
+                    return
+                time.sleep(0.005)
+            workers["doomed"].kill()
+
+        threading.Thread(target=kill_midway).start()
+        run_campaign([trees], tmp_path / "remote", boundary=SQUARE, scheduler=scheduler.scheduler_address)
+        assert workers["doomed"].poll() is not None
+
+    tables = sorted(path.relative_to(tmp_path / "local") for path in (tmp_path / "local").rglob("*.csv"))
+    assert len(tables) == 3 + 6
+    for name in (*tables, "report.html"):
+        assert (tmp_path / "remote" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
