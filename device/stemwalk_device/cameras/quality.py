@@ -30,7 +30,7 @@ def judge(jpeg: bytes) -> Verdict:
     flaws = {
         "too dark": bright < 40,
         "overexposed": typical > 245,  # the upper camera sees much white sky, which is no fault
-        "blank: is the lens covered or misted": bright - dark < 15,
+        "blank: a lens is covered or misted": bright - dark < 15,
         "blurred": _is_blurred(grey)
         or _is_blurred(np.asarray(photo.reduce(2))),  # a long smear has sharp ends
     }

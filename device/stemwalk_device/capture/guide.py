@@ -19,7 +19,11 @@ WANTED_HEIGHTS = 5
 _A_TURN_DEG = 20
 _ANCHORING_STATIONS = 5
 _SHOOT = {"left": "Face 30° left", "ahead": "Face straight ahead", "right": "Face 30° right"}
-_MARK = {"corner": "a corner", "centre": "the centre", "point": "a long fix"}
+_MARK = {
+    "corner": "Stand on the corner.",
+    "centre": "Stand on the centre.",
+    "point": "Take a long fix at this station.",
+}
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ class Guide:
 
     def prompt(self) -> str | None:
         if self.wanted_mark:
-            return f"This station is {_MARK[self.wanted_mark]}. Stand on it."
+            return _MARK[self.wanted_mark]
         # Heights are asked for evenly along the route, so that they come from all over the plot.
         share = self.index / (len(self.walk.route) or 100)
         if self.progress.shots and self.heights < min(WANTED_HEIGHTS, round(share * WANTED_HEIGHTS)):

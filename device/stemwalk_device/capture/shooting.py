@@ -59,6 +59,8 @@ def develop(exposure: Exposure, rig: Rig, circumstances: Circumstances) -> Take:
             sizes = ["{} x {}".format(*size_px) for size_px in (verdict.size_px, expected)]
             cure = "Calibrate these cameras with 'stemwalk calibrate', and send the rig file to the pole."
             wrong_size = f"The {camera} photo is {sizes[0]} px, but the rig is for {sizes[1]}. {cure}"
+    if len(flaws) == 2 and flaws[0].replace("lower", "upper") == flaws[1]:
+        flaws = [flaws[0].replace("The lower photo is", "Both photos are")]
     if not jpegs:
         raise Fault(f"{' '.join(flaws)} Check the cables, and shoot again.")
     return Take(circumstances, jpegs, flaws, wrong_size)

@@ -283,6 +283,7 @@ $("#shoot").onclick = async () => {
   shooting = false;
   if (state?.walk) showWalk();
 };
+$("#map").onclick = () => $("#walk").classList.toggle("big-map");
 $("#mark-wanted").onclick = () => act("mark", { kind: state.walk.wanted_mark });
 $("#hands-free").onclick = () => act("hands-free", { on: !state.hands_free });
 for (const each of all("[data-action]")) each.onclick = () => act(each.dataset.action);
