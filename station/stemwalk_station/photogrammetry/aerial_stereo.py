@@ -51,6 +51,7 @@ class _Rectified:
     images: list[np.ndarray]
     inside: list[np.ndarray]
     count: int
+    step: float  # the disparity of one such pixel
     plane: np.ndarray  # (x, y, 1) from a pixel
     pixels: np.ndarray  # in the first photo, of each pixel
 
@@ -87,7 +88,7 @@ def match_pair(
         ) is None:
             return None
         shift_px = pooled_disparity(part.images, part.inside, part.count, poolings)
-        return _Rough(relief[0] + shift_px * float(part.plane[0, 0]), part.plane)
+        return _Rough(relief[0] + shift_px * part.step, part.plane)
 
     coarse = pooled(4, rows.relief, COARSE_POOLINGS)
     if coarse is None or np.isfinite(coarse.relief).sum() < 30 * POOL_PX**2:
@@ -96,7 +97,7 @@ def match_pair(
     low, high = low - 12 / focal_px, high + max(16 / focal_px, _SAPLING * usual)
     if (full := _resampled(replace(rows, relief=(low, high)), greys, lenses, turns, focal_px)) is None:
         return None
-    pixel = float(full.plane[0, 0])
+    pixel = full.step
     relief = low + fine_disparity(full.images, full.inside, full.count)[::2, ::2] * pixel
     step, fine = np.full(relief.shape, pixel), np.isfinite(relief)
     # The ground matches finely wherever it shows, so a rough match below all of it is one of chance.
@@ -156,6 +157,8 @@ def _rectify(poses: Poses, pair: tuple[int, int]) -> _Rows | None:
     # Held towards level, since the tie points may all lie in one corner.
     normal = flat.T @ flat / len(flat) + np.diag([0.01, 0.01, 0])
     slope = np.linalg.solve(normal, flat.T @ disparity.clip(usual / 2, 2 * usual) / len(flat))
+    if slope[2] <= 0 or abs(slope[0]) > 0.6:
+        return None
     low, high = np.percentile(disparity - flat @ slope, [1, 99])
     # Crowns often have no tie points, and may reach half way to the camera.
     relief = (float(low) - _BELOW_TIES * float(slope[2]), float(high) + usual)
@@ -167,8 +170,8 @@ def _resampled(
 ) -> _Rectified | None:
     """The part that both photos show, with its contrast evened out, and `count` columns to its left."""
     (a, b, c), (low, high) = rows.slope, rows.relief
-    focal_px = min(focal_px, (_MOST_DISPARITIES - 1) / (high - low))
-    count = 16 * int(np.ceil((high - low) * focal_px / 16))
+    focal_px = min(focal_px, (_MOST_DISPARITIES - 1) * (1 - a) / (high - low))
+    count = 16 * int(np.ceil((high - low) * focal_px / (1 - a) / 16))
     shifts = b * np.array(rows.rows) + c
     first = max(rows.left[0], (rows.right[0] + shifts.min() + low) / (1 - a))
     last = min(rows.left[1], (rows.right[1] + shifts.max() + high) / (1 - a))
@@ -191,4 +194,4 @@ def _resampled(
         detail = values - cv2.blur(values, (15, 15))
         even = 30 * detail / (np.sqrt(cv2.blur(detail * detail, (15, 15)).clip(0)) + 3)
         images.append((128 + even * inside[-1]).clip(0, 255).astype(np.uint8))
-    return _Rectified(images, inside, count, plane, cv2.merge(maps[0]))
+    return _Rectified(images, inside, count, float((1 - a) / focal_px), plane, cv2.merge(maps[0]))
