@@ -38,6 +38,7 @@ class Header:
     id: str | None = None
     simulated: bool = False
     datum: str | None = None
+    species: str | None = None  # of every tree that has no note of its own
     shape: str | None = None  # the intended plot: "rectangle" or "circle"
     size_m: tuple[float, ...] | None = None  # a rectangle's two sides, or a circle's radius
 

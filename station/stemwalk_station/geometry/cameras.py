@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 
@@ -27,6 +26,8 @@ class Lens:
 
     def rays(self, pixels: np.ndarray) -> np.ndarray:
         """Unit rays (n, 3) in the camera frame through `pixels` (n, 2)."""
+        import cv2  # here, so that measuring a scanned cloud starts without it
+
         if not len(pixels):
             return np.empty((0, 3))
         stop = (cv2.TERM_CRITERIA_COUNT, 12, 0.0)

@@ -13,12 +13,14 @@ from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.photo_cloud import dense_cloud
 from stemwalk_station.stages.photo_edges import EdgeReader
 from stemwalk_station.stages.photo_stems import find_stems
+from stemwalk_station.stages.photo_tips import find_tips
 from stemwalk_station.stages.run import Run
-from stemwalk_station.stems.axes import LEAST_DIAMETER_M, level_ground
+from stemwalk_station.stems.axes import level_ground
+from stemwalk_station.stems.axis import LEAST_DIAMETER_M
 from stemwalk_station.stems.crowns import label_points
 from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.measure import with_forks
-from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error
+from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error, with_tip
 from stemwalk_station.terrain.ground import find_ground, ground_points
 
 
@@ -46,6 +48,9 @@ def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> St
     found = [one for one in found if 2 * one.lower.spine.radii(breast_height_m) >= LEAST_DIAMETER_M]
     axes = [as_axis(one.trace.spine) for one in found]
     stems = [make_stem(one.lower, one.trace, one.points_m, terrain, breast_height_m) for one in found]
+    if terrain is not None:
+        tips = find_tips([one.trace.spine for one in found], reader)
+        stems = list(map(with_tip, stems, tips))
     above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
     is_ground = ground_points(above_m) & (terrain is not None)
     return Stand(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemwalk_station.stages.photo_edges import EdgeReader
-from stemwalk_station.stems.columns import MIDDLE_M, find_columns
+from stemwalk_station.stems.columns import HIGH_M, MIDDLE_M, Column, find_columns
 from stemwalk_station.stems.measure import uphill_ground_z
 from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
 from stemwalk_station.stems.silhouette_choice import Candidate, distinct, real_stems, unexplained
@@ -16,9 +16,9 @@ from stemwalk_station.stems.spine import Spine
 from stemwalk_station.terrain.model import Terrain
 
 _SEARCH_PX, _MEASURE_PX = 1000, 1400  # the least width at which photos are read
-_SEARCHES = 2  # the second finds what stood against a stem of the first, as in a fork
 _STRETCHES = 4
-_LOW_CLOUD_M = 3.5
+_LIFT_M = 2.0
+_LOW_CLOUD_M = HIGH_M + _LIFT_M
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def find_stems(
     points_m = [cloud.xyz_m[cloud.about(spine)] for spine in spines]
     lowers = measure_lowers(spines, points_m, reader, breast_height_m)
     traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1)
-    real = real_stems(candidates, lowers, traces)
+    real = real_stems(candidates, lowers, traces, reader.poses.centre_m)
     # Again, now that the cuts run along each stem and no ghost hides a view.
     spines, points_m = [_footed(lowers[i].spine, terrain) for i in real], [points_m[i] for i in real]
     lowers = measure_lowers(spines, points_m, reader, breast_height_m)
@@ -75,18 +75,17 @@ def measure_lowers(
 
 
 def _search(cloud: _LowCloud, reader: EdgeReader) -> list[Candidate]:
-    chosen: list[Candidate] = []
-    for _ in range(_SEARCHES):
-        known = [candidate.lock.spine for candidate in chosen]
-        free = unexplained(cloud.xyz_m, [cloud.about(spine) for spine in known], known)
-        chosen += distinct(_locked(cloud.xyz_m[free], cloud.above_m[free], known, reader), known)
-    return chosen
+    first = distinct(_locked(find_columns(cloud.xyz_m, cloud.above_m), [], reader), [])
+    # Then what stood against one of those, as in a fork, and what shows only above the shrubs.
+    known = [candidate.lock.spine for candidate in first]
+    free = unexplained(cloud.xyz_m, [cloud.about(spine) for spine in known], known)
+    columns = [
+        c for lift_m in (0, _LIFT_M) for c in find_columns(cloud.xyz_m[free], cloud.above_m[free], lift_m)
+    ]
+    return first + distinct(_locked(columns, known, reader), known)
 
 
-def _locked(
-    xyz_m: np.ndarray, above_m: np.ndarray, known: list[Spine], reader: EdgeReader
-) -> list[Candidate]:
-    columns = find_columns(xyz_m, above_m)
+def _locked(columns: list[Column], known: list[Spine], reader: EdgeReader) -> list[Candidate]:
     bands = [column_bands(column) for column in columns]
     cuts, profiles = reader.read(bands, known, _SEARCH_PX)
     locks = reader.run.each(

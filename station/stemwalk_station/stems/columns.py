@@ -30,8 +30,12 @@ class Column:
         return 2 * float(np.percentile(np.hypot(*self.offsets_m.T), 90))
 
 
-def find_columns(xyz_m: np.ndarray, above_m: np.ndarray) -> list[Column]:
-    """From points and their heights over the ground."""
+def find_columns(xyz_m: np.ndarray, above_m: np.ndarray, lift_m: float = 0.0) -> list[Column]:
+    """From points and their heights over the ground.
+
+    With `lift_m` they are sought that much higher, over the shrubs, and carried down along their lean.
+    """
+    above_m = above_m - lift_m
     band = (above_m > LOW_M) & (above_m < HIGH_M)
     xyz_m, above_m = xyz_m[band], above_m[band]
     if len(xyz_m) < 20:
@@ -57,7 +61,7 @@ def find_columns(xyz_m: np.ndarray, above_m: np.ndarray) -> list[Column]:
         lean = _sharpest_lean(steps_m[own], lean)
         flat_m = steps_m[own, :2] - steps_m[own, 2:] * lean
         middle_m = np.percentile(flat_m, [5, 95], axis=0).mean(axis=0)
-        up_m = MIDDLE_M - above_m[start]
+        up_m = MIDDLE_M - lift_m - above_m[start]
         centre_m = xyz_m[start] + np.append(middle_m + up_m * lean, up_m)
         columns.append(Column(centre_m, lean, flat_m - middle_m, filled))
     return columns

@@ -6,6 +6,7 @@ import numpy as np
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.edges import Bands, Cuts, Profiles
+from stemwalk_station.stems.measure import SHORT_ARC_DEG
 from stemwalk_station.stems.records import Section
 from stemwalk_station.stems.silhouette_fit import Fitted, Guess, fit_section
 from stemwalk_station.stems.spine import Spine
@@ -14,7 +15,8 @@ _BAND_M = 0.1
 _STEP_M = 0.4  # between the sections of the lower stem
 _LOWEST_M, _HIGHEST_M = 0.45, 2.75
 _CLEAR_AGREEMENT, _CLEAR_VIEWS = 0.25, 3
-_SHORT_ARC_DEG = 120
+_LONG_M, _SHORT_M = 0.95, 0.35  # half the length of stem that a fit takes in
+_USUAL_TAPER = 0.006  # of the radius, in metres a metre
 _LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges come from a band
 
 
@@ -24,7 +26,9 @@ class LowerStem:
     sections: list[Section]
     breast: Section | None
     agreement: float  # over all its sections
+    clarity: float
     flags: tuple[str, ...]
+    photos: list[np.ndarray]  # for each section, those that show both its edges
 
 
 def lower_bands(spine: Spine, breast_height_m: float) -> Bands:
@@ -34,72 +38,88 @@ def lower_bands(spine: Spine, breast_height_m: float) -> Bands:
         (max(_HIGHEST_M - breast_height_m, 0.5)) / _BAND_M,
     )
     rise_m = spine.rise_of(breast_height_m) + steps
-    reach_m = 1.15 * spine.radii(rise_m) + 0.08
-    return Bands(spine, rise_m, np.full(len(steps), _BAND_M), reach_m, np.where(np.abs(steps) < 0.35, 8, 3))
+    reach_m = 1.2 * spine.radii(rise_m) + 0.08
+    return Bands(
+        spine, rise_m, np.full(len(steps), _BAND_M), reach_m, np.where(np.abs(steps) < 0.35, 8, 3), core=0.7
+    )
 
 
 def measure_lower(
     spine: Spine, cuts: Cuts, profiles: Profiles, points_m: np.ndarray, breast_height_m: float
 ) -> LowerStem:
     """`points_m` is the cloud about the stem."""
+    slack_m = 0.02 + 0.1 * float(np.median(spine.radius_m))
+    first = -int((breast_height_m - _LOWEST_M) / _STEP_M)
+    steps = np.arange(first, max(int((_HIGHEST_M - breast_height_m) / _STEP_M), 1) + 1)
 
     def fit(
-        spine: Spine, along_m: float, half_m: float, slack_m: float, surface_m: np.ndarray | None = None
+        guess: Guess, along_m: float, half_m: float, surface_m: np.ndarray | None = None
     ) -> Fitted | None:
-        rise_m = np.array([spine.rise_of(along_m)])
-        guess = Guess(
-            spine.centres(rise_m)[0], spine.directions(rise_m)[0], float(spine.radii(rise_m)[0]), slack_m
-        )
         fitted = fit_section(guess, cuts, profiles, half_m, surface_m)
-        return fitted and replace(fitted, section=replace(fitted.section, along_m=along_m))
+        return fitted and replace(fitted, section=replace(fitted.section, along_m=float(along_m)))
 
-    steps = np.arange(
-        -int((breast_height_m - _LOWEST_M) / _STEP_M),
-        max(int((_HIGHEST_M - breast_height_m) / _STEP_M), 1) + 1,
+    fits = [fit(_guess(spine, m, slack_m), m, 0.8 * _STEP_M) for m in breast_height_m + _STEP_M * steps]
+    clear = [one for one in fits if one and _is_clear(one)]
+    sections = [one.section for one in clear]
+    lower = LowerStem(
+        spine=_through(spine, sections),
+        sections=sections,
+        breast=None,
+        agreement=float(np.mean([one.agreement if one else 0 for one in fits])),
+        clarity=float(np.mean([one.clarity if one else 0 for one in fits])),
+        flags=(flags.WEAK_EDGES,),
+        photos=[one.photos for one in clear],
     )
-    slack_m = 0.02 + 0.08 * float(spine.radius_m.mean())
-    fits = [fit(spine, breast_height_m + _STEP_M * step, 0.8 * _STEP_M, slack_m) for step in steps]
-    agreement = float(np.mean([one.agreement if one else 0 for one in fits]))
-    sections = [one.section for one in fits if one and _is_clear(one)]
-    if len(sections) >= 3:
-        spine = spine.through(
-            np.array([s.centre_m for s in sections]), np.array([s.diameter_cm / 200 for s in sections])
-        )
+    # Over two metres the background changes and the stem's shape does not, so a false edge stands out.
+    middle_m = breast_height_m + _STEP_M / 2
+    long = fit(replace(_guess(spine, middle_m, slack_m), on_spine=True), middle_m, _LONG_M, points_m)
+    if long is None or long.views < 2:
+        return lower
 
-    marks = []
-    breast = fit(spine, breast_height_m, 0.22, slack_m * 0.8, points_m)
-    if breast is None or not _is_clear(breast) or _strays(breast.section, sections):
-        # Behind a shrub, or against a background of the bark's own colour: take a longer piece of stem.
-        breast = fit(spine, breast_height_m + 0.0, 0.8, slack_m, points_m)
-        marks.append(flags.WEAK_EDGES)
-    elif _is_swelling(breast.section, sections) and (
-        above := fit(spine, breast_height_m + _STEP_M, 0.22, slack_m, points_m)
-    ):
-        breast = above
-        marks.append(flags.SWELLING)
-    if breast is None or breast.views < 2:
-        return LowerStem(spine, sections, None, agreement, (flags.WEAK_EDGES,))
+    def short(along_m: float) -> Fitted | None:
+        guess = _guess(lower.spine, along_m, 0.5 * slack_m)
+        radius_m = long.section.diameter_cm / 200 + _USUAL_TAPER * (middle_m - along_m)
+        return fit(replace(guess, radius_m=radius_m, waves_m=long.waves_m), along_m, _SHORT_M, points_m)
+
+    breast, marks = short(breast_height_m), []
+    if breast is None or not _is_clear(breast):
+        # Behind a shrub, or against a background of the bark's own colour.
+        breast, marks = long, [flags.WEAK_EDGES]
+    elif _is_swelling(breast.section, sections, long.section) and (above := short(breast_height_m + _STEP_M)):
+        breast, marks = above, [flags.SWELLING]
     section = breast.section
-    doubt = _LUMP_SE if flags.WEAK_EDGES not in marks else 0.02 if _is_clear(breast) else 0.05
-    section = replace(section, se_cm=float(np.hypot(section.se_cm, doubt * section.diameter_cm)))
-    marks += [flags.SHORT_ARC] if section.arc_deg < _SHORT_ARC_DEG else []
-    return LowerStem(spine, sections, section, agreement, tuple(marks))
+    doubt = _LUMP_SE if breast is not long else 0.04 if _is_clear(long) and len(clear) > 1 else 0.12
+    # Where the two fits differ, one of them holds a false edge or a lump.
+    errors_cm = (
+        section.se_cm,
+        long.section.se_cm,
+        doubt * section.diameter_cm,
+        0.5 * (section.diameter_cm - long.section.diameter_cm),
+    )
+    marks += [flags.SHORT_ARC] if section.arc_deg < SHORT_ARC_DEG else []
+    return replace(lower, breast=replace(section, se_cm=float(np.linalg.norm(errors_cm))), flags=tuple(marks))
+
+
+def _guess(spine: Spine, along_m: float, slack_m: float) -> Guess:
+    rise_m = np.array([spine.rise_of(along_m)])
+    # The radius of the piece around it, so that one bad section does not mislead the next round.
+    radius_m = float(np.median(spine.radii(rise_m + _STEP_M * np.arange(-1, 2))))
+    return Guess(spine.centres(rise_m)[0], spine.directions(rise_m)[0], radius_m, slack_m)
+
+
+def _through(spine: Spine, sections: list[Section]) -> Spine:
+    if len(sections) < 3:
+        return spine
+    return spine.through(
+        np.array([s.centre_m for s in sections]), np.array([s.diameter_cm / 200 for s in sections])
+    )
 
 
 def _is_clear(fitted: Fitted) -> bool:
     return fitted.agreement >= _CLEAR_AGREEMENT and fitted.views >= _CLEAR_VIEWS
 
 
-def _beside(breast: Section, sections: list[Section]) -> list[float]:
-    return [s.diameter_cm for s in sections if 0.1 < abs(s.along_m - breast.along_m) < 1.5 * _STEP_M]
-
-
-def _strays(breast: Section, sections: list[Section]) -> bool:
-    """Whether it is thinner than the stem both under and over it, as when a furrow was taken for the edge."""
-    beside = _beside(breast, sections)
-    return len(beside) == 2 and breast.diameter_cm < 0.96 * min(beside) - 0.3
-
-
-def _is_swelling(breast: Section, sections: list[Section]) -> bool:
-    beside = _beside(breast, sections)
-    return len(beside) == 2 and breast.diameter_cm > 1.05 * max(beside) + 2 * breast.se_cm
+def _is_swelling(breast: Section, sections: list[Section], long: Section) -> bool:
+    """Whether the stem is clearly thicker at breast height than both under and over it."""
+    beside = [s.diameter_cm for s in sections if 0.1 < abs(s.along_m - breast.along_m) < 1.5 * _STEP_M]
+    return len(beside) == 2 and breast.diameter_cm > 1.06 * max(*beside, long.diameter_cm) + 2 * breast.se_cm

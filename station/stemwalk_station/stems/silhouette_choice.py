@@ -11,6 +11,9 @@ from stemwalk_station.stems.silhouette_votes import Lock
 from stemwalk_station.stems.spine import Spine
 
 _LEAST_VOTE = 0.05
+_LEAST_OWN = 0.2
+_CHANCE_CLARITY = 0.09
+DEBUG = {}
 _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 
 
@@ -39,32 +42,58 @@ def unexplained(xyz_m: np.ndarray, near: list[np.ndarray], spines: list[Spine]) 
     """Which points lie on none of the stems. `near` has the indices of the points about each."""
     free = np.ones(len(xyz_m), bool)
     for rows, spine in zip(near, spines, strict=True):
-        free[rows[spine.outside_m(xyz_m[rows]) < 0.05]] = False
+        beyond_m = np.maximum(xyz_m[rows, 2] - spine.ground_z_m - spine.rise_m[-1], 0)
+        free[rows[spine.outside_m(xyz_m[rows]) < 0.05 + 0.07 * beyond_m]] = False
     return free
 
 
-def real_stems(candidates: list[Candidate], lowers: list[LowerStem], traces: list[Trace]) -> list[int]:
+def real_stems(
+    candidates: list[Candidate], lowers: list[LowerStem], traces: list[Trace], cameras_m: np.ndarray
+) -> list[int]:
     """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud."""
     points = np.array([len(candidate.column.offsets_m) for candidate in candidates])
     real: list[int] = []
     for i in np.argsort(-points, kind="stable").tolist():
-        column, spine = candidates[i].column, traces[i].spine
-        outline, upward = (lowers[i].agreement - 0.2) / 0.2, len(traces[i].sections) / 3
-        bark = column.filled * np.log10(points[i] / 30)
-        near = [j for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 2]
-        gaps_m = [(_gaps_m(spine, traces[j].spine), points[i] / points[j]) for j in near]
-        # Stray points trail along the line of sight from a real stem, whose edges then fit them too.
-        stray = column.filled < 0.8 and any(gap_m[0] < 0.6 and share < 0.15 for gap_m, share in gaps_m)
-        merges = any(np.mean(gap_m < -spine.radius_m.mean()) > 0.3 for gap_m, _ in gaps_m)
-        if not (stray or merges) and np.clip([outline, upward, bark], 0, [1.5, 1, 1]).sum() >= 1.7:
+        spine = traces[i].spine
+        near = [traces[j].spine for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 7]
+        own = _own_share(lowers[i], near, cameras_m)
+        outline, upward = (lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, len(traces[i].sections) / 6
+        bark = candidates[i].column.filled * np.log10(points[i] / 30)
+        DEBUG[i] = own
+        merges = any(_overlap_share(spine, other) > 0.3 for other in near)
+        if (
+            own > _LEAST_OWN
+            and not merges
+            and np.clip([outline, upward, bark], [-0.5, 0, 0], [2, 0.7, 1.8]).sum() >= 1.6
+        ):
             real.append(i)
     return sorted(real)
 
 
-def _gaps_m(spine: Spine, other: Spine) -> np.ndarray:
-    """From bark to bark, at each of the spine's centres from a metre up."""
+def _own_share(lower: LowerStem, others: list[Spine], cameras_m: np.ndarray) -> float:
+    """The share of its views in which no better-seen stem explains one of its edges.
+
+    Stray points trail along the line of sight from a real stem, whose edges and furrows then fit them too.
+    """
+    own = []
+    for section, photos in zip(lower.sections, lower.photos, strict=True):
+        z_m = section.centre_m[2]
+        discs = [
+            (*o.centres(np.array([z_m - o.ground_z_m]))[0, :2], o.radii(z_m - o.ground_z_m)) for o in others
+        ]
+        x, y, radius_m = np.array(discs).reshape(-1, 3).T
+        cameras, centre = cameras_m[photos, :2] @ [1, 1j], section.centre_m[:2] @ [1, 1j]
+        sight, theirs = (centre - cameras)[:, None], x + 1j * y - cameras[:, None]
+        half, their_half = section.diameter_cm / 200 / np.abs(sight), radius_m / np.abs(theirs)
+        outside = np.abs(np.angle(theirs / sight) + np.array([-1, 1])[:, None, None] * half) - their_half
+        within = (outside < 0) & (np.abs(x + 1j * y - centre) < 1.5)
+        own += list(~(within | (np.abs(outside) < 0.002 + 0.06 * half)).any(axis=(0, 2)))
+    return float(np.mean(own)) if own else 1.0
+
+
+def _overlap_share(spine: Spine, other: Spine) -> float:
     rise_m = spine.rise_m[spine.rise_m >= min(1.0, spine.rise_m[-1])]
-    return other.outside_m(spine.centres(rise_m)) - spine.radii(rise_m)
+    return float(np.mean(other.outside_m(spine.centres(rise_m)) < 0))
 
 
 def _discs(spine: Spine) -> np.ndarray:

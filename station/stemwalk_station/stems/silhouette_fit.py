@@ -5,21 +5,24 @@ exactly twice the mean support over all directions (Cauchy's formula), however l
 support is fitted as a constant and a few waves around the girth; the second wave is the ellipse.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
 
 from stemwalk_station.stems.cylinders import frames_along
+from stemwalk_station.stems.edge_peaks import CANDIDATES, edges_about
 from stemwalk_station.stems.edges import Cuts, Profiles
 from stemwalk_station.stems.records import Section
 
 _WAVES = np.array([2, 3, 4, 5, 6])
 _WAVE_SHARES = np.array([0.04, 0.015, 0.008, 0.005, 0.003])  # of the radius: how large each usually is
-_CANDIDATES = 4
+_LOCAL_WAVE_SHARES = np.array([0.01, 0.012, 0.008, 0.005, 0.003])  # how much each changes along a stem
+_SHAPE = 3 + 2 * len(_WAVES)  # unknowns: radius, centre, waves
 _EDGE_SE_PX, _POSE_SE_M = 0.3, 0.008
 _CLEAR_SALIENCE = 0.25
 _SURFACE_SECTORS = 8
+_DRAWS = np.random.default_rng(0).normal(size=(3, 160, 5)) * (np.arange(160) >= 6)[:, None]
 
 
 @dataclass(frozen=True)
@@ -28,83 +31,71 @@ class Guess:
     direction: np.ndarray
     radius_m: float
     slack_m: float  # how far the outline may be from this
+    on_spine: bool = False  # the stem bends as the spine that the cuts were laid on
+    waves_m: np.ndarray | None = None  # the shape of a longer piece of the stem
 
 
 @dataclass(frozen=True)
 class Fitted:
     section: Section
     direction: np.ndarray
+    waves_m: np.ndarray
     agreement: float  # share of the edges sought that are clear and lie on the outline
-    views: int  # photos that show both edges so
+    clarity: float  # the salience along its less clear side, less what any line would get by chance
+    photos: np.ndarray  # that show both edges so
     pixel_cm: float  # what a pixel of those photos covers
+
+    @property
+    def views(self) -> int:
+        return len(self.photos)
+
+
+@dataclass(frozen=True)
+class _Edges:
+    """A row for each side of each cut, with the few edges that may be the outline there."""
+
+    normals: np.ndarray  # (n, 2) outward, in the plane of the section
+    supports_m: np.ndarray  # (n, candidates)
+    saliences: np.ndarray
+    up_m: np.ndarray  # from the section
+    view: np.ndarray  # numbers the photos from 0
+    pixel_m: np.ndarray
+    se_m: np.ndarray
+    share: np.ndarray  # what each counts for
 
 
 def fit_section(
     guess: Guess, cuts: Cuts, profiles: Profiles, half_m: float, surface_m: np.ndarray | None = None
 ) -> Fitted | None:
-    """From the cuts within `half_m` of the guess. With `surface_m`, points near it, the picture is made too."""
-    up_m = (cuts.origin_m - guess.centre_m) @ guess.direction
-    near = np.abs(up_m) < half_m
-    cuts, up_m = cuts.only(near), np.repeat(up_m[near], 2)
-    photos, view = np.unique(np.repeat(cuts.photo, 2), return_inverse=True)
-    if len(photos) < 2:
+    """From the cuts within `half_m` of the guess.
+
+    With `surface_m`, the cloud about the stem, its points count too, and the picture is made.
+    """
+    cuts = cuts.only(np.abs((cuts.origin_m - guess.centre_m) @ guess.direction) < half_m)
+    if len(np.unique(cuts.photo)) < 2:
         return None
     frame = frames_along(guess.direction[None])[0]
-    normals, supports_m, saliences = _edges(
-        cuts, profiles.strength, profiles.salience, guess.centre_m, frame, guess.radius_m, guess.slack_m
-    )
-    angle, side = np.arctan2(normals[:, 1], normals[:, 0]), np.tile([-1.0, 1.0], len(cuts.photo))
-    # Unknowns: radius, centre (2), waves, taper, lean (2), and how far aside each photo's pose is.
-    shape = _terms(angle)
-    design = np.hstack([shape, shape[:, :3] * up_m[:, None], np.eye(len(photos))[view] * side[:, None]])
-    pixel_m = np.repeat(cuts.pixel_m, 2)
-    view_pixel_m = np.bincount(view, pixel_m) / np.bincount(view)
-    usual = np.concatenate(
-        [
-            [1, 1, 1],
-            np.tile(_WAVE_SHARES, 2) * guess.radius_m,
-            [0.03, 0.08, 0.08],
-            np.hypot(_POSE_SE_M, 0.3 * view_pixel_m),
-        ]
-    )
-    normal_prior, pull = np.diag(usual**-2.0), np.zeros(len(usual))
-    if surface_m is not None:
-        flat_m = (surface_m - guess.centre_m) @ frame.T
-        flat_m = flat_m[np.abs(flat_m[:, 2]) < half_m, :2]
-        terms, reach_m = _surface_rows(flat_m, guess.radius_m)
-        normal_prior[: terms.shape[1], : terms.shape[1]] += terms.T @ terms
-        pull[: terms.shape[1]] = terms.T @ reach_m
-    # The bands of one photo share their background and their blur, so they count as fewer than they are.
-    shared = np.sqrt(np.bincount(view)[view] / 2)
-    nearness = np.exp(-2 * (up_m / half_m) ** 2)
-    se_m = np.hypot(_EDGE_SE_PX * pixel_m, 0.001 + 0.012 * guess.radius_m)
-    rows, expected_m = np.arange(len(view)), np.full(len(view), guess.radius_m)
-    for gate_m in guess.slack_m * np.array([0.6, 0.4, 0.25, 0.12, 0, 0]):
-        gate_m = np.hypot(gate_m, 1.8 * se_m)
-        off = (supports_m - expected_m[:, None]) / gate_m[:, None]
-        pick = np.argmax(saliences * np.exp(-(off**2) / 4), axis=1)
-        support_m, salience = supports_m[rows, pick], saliences[rows, pick]
+    edges = _gather(guess, frame, cuts, profiles, half_m)
+    local_m = (np.empty((0, 3)) if surface_m is None else surface_m - guess.centre_m) @ frame.T
+    flat_m = local_m[np.abs(local_m[:, 2]) < min(half_m, 0.3), :2]
+    design, known, pull = _model(guess, edges, np.repeat(cuts.distance_m, 2), flat_m)
+    expected_m = _start(guess, edges, design)
+    rows = np.arange(len(design))
+    for gate_m in guess.slack_m * np.array([0.3, 0.2, 0.1, 0, 0]):
+        off = (edges.supports_m - expected_m[:, None]) / np.hypot(gate_m, 1.8 * edges.se_m)[:, None]
+        pick = np.argmax(edges.saliences * np.exp(-(off**2) / 4), axis=1)
+        support_m, salience = edges.supports_m[rows, pick], edges.saliences[rows, pick]
         trust = np.minimum(salience / 0.45, 1) ** 2 * np.maximum(1 - (off[rows, pick] / 2.5) ** 2, 0) ** 2
-        weights = trust * nearness / shared / se_m**2
-        normal = design.T * weights @ design + normal_prior
+        weights = trust * edges.share / edges.se_m**2
+        normal = design.T * weights @ design + known
         solution = np.linalg.solve(normal, design.T @ (weights * support_m) + pull)
         expected_m = design @ solution
     misses_m = support_m - expected_m
-    good = (np.abs(misses_m) < 2 * se_m) & (salience > _CLEAR_SALIENCE)
-    if good.sum() < 4 or solution[0] <= 0:
+    good = (np.abs(misses_m) < 2 * edges.se_m) & (salience > _CLEAR_SALIENCE)
+    if good.sum() < 4 or solution[0] < 0.5 * guess.radius_m:
         return None
-    scatter = max(1.0, float(np.sqrt(np.average((misses_m / se_m) ** 2, weights=weights))) * 1.3)
-    waves = shape.shape[1]
-    direction = np.append(solution[waves + 1 : waves + 3], 1) @ frame
-    arc_deg = 20.0 * len(np.unique((np.degrees(angle[good]) // 20).astype(int)))
-    pictures = {}
-    if surface_m is not None:
-        centred = support_m - design[:, waves:] @ solution[waves:] - normals @ solution[1:3]
-        pictures = {
-            "outline_m": _outline(solution[:waves]),
-            "points_m": (flat_m - solution[1:3])[:: len(flat_m) // 400 + 1],
-            "tangents_m": (normals * centred[:, None])[good & (nearness > 0.5)],
-        }
+    scatter = max(1.0, 1.3 * float(np.sqrt(np.average((misses_m / edges.se_m) ** 2, weights=weights))))
+    arc_deg = 20.0 * len(np.unique(np.degrees(np.arctan2(*edges.normals[good].T)) // 20))
     section = Section(
         along_m=0.0,
         centre_m=guess.centre_m + solution[1:3] @ frame[:2],
@@ -114,11 +105,130 @@ def fit_section(
         arc_deg=arc_deg,
         residual_cm=100 * float(np.sqrt(np.mean(misses_m[good] ** 2))),
         count=int(good.sum()),
-        **pictures,
     )
-    both = np.unique(cuts.photo[good.reshape(-1, 2).all(axis=1)])
-    pixel_cm = 100 * float(np.average(pixel_m, weights=weights))
-    return Fitted(section, direction / np.linalg.norm(direction), float(good.mean()), len(both), pixel_cm)
+    if surface_m is not None:
+        centred_m = support_m - design[:, _SHAPE:] @ solution[_SHAPE:] - edges.normals @ solution[1:3]
+        shown = good & (np.abs(edges.up_m) < half_m / 2)
+        section = replace(
+            section,
+            outline_m=_outline(solution[:_SHAPE]),
+            points_m=(flat_m - solution[1:3])[:: len(flat_m) // 400 + 1],
+            tangents_m=(edges.normals * centred_m[:, None])[shown],
+        )
+    direction = np.append(solution[_SHAPE + 1 : _SHAPE + 3], 1) @ frame
+    return Fitted(
+        section=section,
+        direction=direction / np.linalg.norm(direction),
+        waves_m=solution[3:_SHAPE],
+        agreement=float(good.mean()),
+        clarity=_clarity(edges, salience * np.exp(-((misses_m / edges.se_m) ** 2) / 4), guess.slack_m),
+        photos=np.unique(cuts.photo[good.reshape(-1, 2).all(axis=1)]),
+        pixel_cm=100 * float(np.average(edges.pixel_m, weights=weights)),
+    )
+
+
+def _clarity(edges: _Edges, gained: np.ndarray, slack_m: float) -> float:
+    """A ghost often has one good edge, borrowed from a real stem, so each photo counts by its worse side."""
+    chance = edges.saliences.sum(axis=1) * 3.5 * edges.se_m / (3 * slack_m + 4 * edges.pixel_m)
+    sides = 2 * edges.view + np.arange(len(gained)) % 2
+    means = (
+        np.bincount(sides, gained - 0.5 * np.minimum(chance, gained + 0.1)) / np.bincount(sides)
+    ).reshape(-1, 2)
+    return float(np.mean(0.75 * means.min(axis=1) + 0.25 * means.max(axis=1)))
+
+
+def _gather(guess: Guess, frame: np.ndarray, cuts: Cuts, profiles: Profiles, half_m: float) -> _Edges:
+    up_m = (cuts.origin_m - guess.centre_m) @ guess.direction
+    offsets_m = (guess.centre_m + up_m[:, None] * guess.direction - cuts.origin_m) * (not guess.on_spine)
+    found = edges_about(cuts, profiles, offsets_m, frame, guess.radius_m, guess.slack_m)
+    view = np.unique(np.repeat(cuts.photo, 2), return_inverse=True)[1]
+    up_m, pixel_m = np.repeat(up_m, 2), np.repeat(cuts.pixel_m, 2)
+    se_m = np.hypot(_EDGE_SE_PX * pixel_m, 0.001 + 0.012 * guess.radius_m)
+    # The bands of one photo share their background and their blur, so they count as fewer than they are.
+    share = np.exp(-2 * (up_m / half_m) ** 2) / np.sqrt(np.bincount(view)[view] / 2)
+    return _Edges(*found, up_m, view, pixel_m, se_m, share)
+
+
+def _model(guess: Guess, edges: _Edges, distance_m: np.ndarray, flat_m: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The design, and the normal equations of all that is known beside the edges.
+
+    The unknowns are the shape; taper and lean; and how far each photo's pose is off, sideways and in range.
+    """
+    shape = _terms(np.arctan2(edges.normals[:, 1], edges.normals[:, 0]))
+    own = np.eye(edges.view.max() + 1)[edges.view]
+    sides = np.tile([-1.0, 1.0], len(own) // 2)[:, None]
+    close = own[:, distance_m @ own / own.sum(axis=0) < 15 * guess.radius_m]
+    design = np.hstack(
+        [
+            shape,
+            shape[:, :3] * edges.up_m[:, None],
+            own * sides,
+            close * (guess.radius_m / distance_m)[:, None],
+        ]
+    )
+    wave_shares = _WAVE_SHARES if guess.waves_m is None else _LOCAL_WAVE_SHARES
+    usual = np.concatenate(
+        [
+            [1, 1, 1],
+            np.tile(wave_shares, 2) * guess.radius_m,
+            [0.03, 0.08, 0.08],
+            np.hypot(_POSE_SE_M, 0.3 * edges.pixel_m @ own / own.sum(axis=0)),
+            np.full(close.shape[1], 1.5 * _POSE_SE_M),
+        ]
+    )
+    known, pull = np.diag(usual**-2.0), np.zeros(len(usual))
+    if guess.waves_m is not None:
+        pull[3:_SHAPE] = guess.waves_m / usual[3:_SHAPE] ** 2
+    terms, reach_m = _surface_rows(flat_m, guess.radius_m)
+    known[:_SHAPE, :_SHAPE] += terms.T @ terms
+    pull[:_SHAPE] += terms.T @ reach_m
+    return design, known, pull
+
+
+def _start(guess: Guess, edges: _Edges, design: np.ndarray) -> np.ndarray:
+    """The support that each row is first expected to have."""
+    if guess.waves_m is not None:
+        return guess.radius_m + design[:, 3:_SHAPE] @ guess.waves_m
+    oval = design[:, [0, 1, 2, 3, 3 + len(_WAVES)]]
+    return oval @ _best_oval(
+        oval, edges.supports_m, edges.saliences * edges.share[:, None], edges.se_m, guess
+    )
+
+
+def _best_oval(
+    terms: np.ndarray, supports_m: np.ndarray, votes: np.ndarray, se_m: np.ndarray, guess: Guess
+) -> np.ndarray:
+    """Radius, centre and ellipse that most edges lie near, by ever narrower draws about the best so far.
+
+    Refining the guess alone would settle on a furrow wherever an oval stem is wider than the circle.
+    """
+    usual_m = np.array([guess.slack_m] * 3 + [_WAVE_SHARES[0] * guess.radius_m] * 2)
+    start = np.array([guess.radius_m, 0, 0, 0, 0])
+    best = start[None]
+    for spread, draws in zip((0.6, 0.35, 0.2), _DRAWS, strict=True):
+        tried = best[np.arange(len(draws)) % len(best)] + spread * usual_m * [1, 1, 1, 1.6, 1.6] * draws
+        scores = _nearness(
+            tried @ terms.T, supports_m, votes, np.hypot(2 * se_m, 0.5 * spread * guess.slack_m)
+        )
+        scores = scores / (votes.max(axis=1).sum() + 1e-9) - 0.006 * (((tried - start) / usual_m) ** 2).sum(
+            axis=1
+        )
+        best = tried[np.argsort(-scores)[:6]]
+    return best[0]
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _nearness(
+    tried_m: np.ndarray, supports_m: np.ndarray, votes: np.ndarray, gate_m: np.ndarray
+) -> np.ndarray:
+    scores = np.zeros(len(tried_m))
+    for n in range(len(tried_m)):
+        for row in range(len(gate_m)):
+            best, narrow = 0.0, 0.5 / gate_m[row] ** 2
+            for k in range(CANDIDATES):
+                best = max(best, votes[row, k] * (1 - narrow * (supports_m[row, k] - tried_m[n, row]) ** 2))
+            scores[n] += best
+    return scores
 
 
 def _terms(angle: np.ndarray) -> np.ndarray:
@@ -127,17 +237,17 @@ def _terms(angle: np.ndarray) -> np.ndarray:
 
 
 def _surface_rows(flat_m: np.ndarray, radius_m: float) -> tuple[np.ndarray, np.ndarray]:
-    """One weighted row for each sector: neighbouring points share their errors, so their number is no help."""
+    """One weighted row a sector: neighbouring points share their errors, so their number is no help."""
     angle, reach_m = np.arctan2(flat_m[:, 1], flat_m[:, 0]), np.hypot(*flat_m.T)
     sector = ((angle / (2 * np.pi) + 0.5) * _SURFACE_SECTORS).astype(int)
     sector[np.abs(reach_m - radius_m) > 0.05 + 0.3 * radius_m] = -1
     rows = []
-    for here in (sector == index for index in range(_SURFACE_SECTORS)):
+    for here in (sector == index for index in np.unique(sector[sector >= 0])):
         if here.sum() >= 8:
             middle_m = np.median(reach_m[here])
             se_m = 0.003 + 0.02 * radius_m + 2 * np.median(np.abs(reach_m[here] - middle_m))
             rows.append(np.append(_terms(angle[here]).mean(axis=0), middle_m) / se_m)
-    table = np.array(rows).reshape(-1, 4 + 2 * len(_WAVES))
+    table = np.array(rows).reshape(-1, _SHAPE + 1)
     return table[:, :-1], table[:, -1]
 
 
@@ -149,50 +259,3 @@ def _outline(solution: np.ndarray) -> np.ndarray:
     slope_m = (_terms(angle + 1e-4) @ centred - support_m) / 1e-4
     points = (support_m + 1j * slope_m) * np.exp(1j * angle)
     return np.column_stack([points.real, points.imag])
-
-
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def _edges(
-    cuts: Cuts,
-    strength: np.ndarray,
-    salience: np.ndarray,
-    centre_m: np.ndarray,
-    frame: np.ndarray,
-    radius_m: float,
-    slack_m: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each side of each cut: the outward normal in `frame`, and its best edges' supports and saliences."""
-    count = len(cuts.photo)
-    normals = np.zeros((2 * count, 2))
-    supports_m, saliences = np.zeros((2 * count, _CANDIDATES)), np.zeros((2 * count, _CANDIDATES))
-    for i in range(count):
-        up = aside = depth = 0.0
-        for k in range(3):
-            up += (cuts.origin_m[i, k] - centre_m[k]) * frame[2, k]
-        for k in range(3):
-            offset = centre_m[k] + up * frame[2, k] - cuts.origin_m[i, k]
-            aside += offset * cuts.across[i, k]
-            depth += offset * cuts.away[i, k]
-        distance, step_m, first = cuts.distance_m[i], cuts.step_m[i], cuts.start[i]
-        depth += distance
-        for side in range(2):
-            sign, row = 2 * side - 1, 2 * i + side
-            bearing = np.arctan2(aside, depth) + sign * np.arcsin(min(radius_m / np.hypot(aside, depth), 0.9))
-            for k in range(3):
-                outward = sign * (np.cos(bearing) * cuts.across[i, k] - np.sin(bearing) * cuts.away[i, k])
-                normals[row, 0] += outward * frame[0, k]
-                normals[row, 1] += outward * frame[1, k]
-            middle = (cuts.steps[i] - 1) / 2
-            at, reach = middle + distance * np.tan(bearing) / step_m, 1.5 * slack_m / step_m + 2
-            for j in range(max(int(at - reach), 1), min(int(at + reach) + 2, cuts.steps[i] - 1)):
-                before, here, after = strength[first + j - 1], strength[first + j], strength[first + j + 1]
-                weakest = np.argmin(saliences[row])
-                if here > before > 0 and here >= after > 0 and salience[first + j] > saliences[row, weakest]:
-                    slope = (
-                        (j - middle + (after - before) / (2 * (2 * here - before - after)))
-                        * step_m
-                        / distance
-                    )
-                    supports_m[row, weakest] = sign * (slope * depth - aside) / np.sqrt(1 + slope * slope)
-                    saliences[row, weakest] = salience[first + j]
-    return normals, supports_m, saliences

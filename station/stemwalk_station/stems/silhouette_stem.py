@@ -12,6 +12,7 @@ from stemwalk_station.stems.sections import fit_girth
 from stemwalk_station.stems.silhouette_breast import LowerStem
 from stemwalk_station.stems.silhouette_trace import Trace
 from stemwalk_station.stems.spine import Spine
+from stemwalk_station.stems.tips import Tip
 from stemwalk_station.terrain.model import Terrain
 
 _CLOUD_NOISE_M = 0.02
@@ -47,6 +48,12 @@ def make_stem(
         curve=[*lower.sections, *trace.sections],
         flags=tuple(marks),
     )
+
+
+def with_tip(stem: Stem, tip: Tip | None) -> Stem:
+    if tip is None or stem.ground_z_m is None:
+        return stem
+    return replace(stem, top_m=tip.z_m - stem.ground_z_m, tip_se_m=tip.se_m)
 
 
 def with_scale_error(stem: Stem, scale_se: float) -> Stem:

@@ -14,7 +14,7 @@ FIRST_RISE_M = 3.3
 _SECTION_M, _BAND_M = 0.9, 0.3
 _STRETCH = 9  # sections for one reading of the photos; beyond, a bent stem leaves the cuts
 _MOST_MISSES = 3
-_LEAST_AGREEMENT, _LEAST_VIEWS = 0.22, 2
+_LEAST_CLARITY, _LEAST_VIEWS = 0.135, 2
 _LEAST_WIDTH_PX = 3.5  # the two edges of a thinner stem blur into each other
 
 
@@ -76,7 +76,7 @@ def _next_section(spine: Spine, rise_m: float, cuts: Cuts, profiles: Profiles) -
         return None
     guess = Guess(centre_m + np.array([shifts_m[x], shifts_m[y], 0]), direction, radii_m[r], 0.02)
     fitted = fit_section(guess, cuts, profiles, _SECTION_M)
-    if fitted is None or fitted.agreement < _LEAST_AGREEMENT or fitted.views < _LEAST_VIEWS:
+    if fitted is None or fitted.clarity < _LEAST_CLARITY or fitted.views < _LEAST_VIEWS:
         return None
     diameter_cm = fitted.section.diameter_cm
     if abs(diameter_cm / 200 - expected_m) > 3 * wobble_m or diameter_cm < _LEAST_WIDTH_PX * fitted.pixel_cm:

@@ -17,6 +17,7 @@ from stemwalk_station.stems.spine import Spine
 SMALLEST_RADIUS_M = 0.015
 _SLABS = 4
 _LEAST_VIEWS = 3
+_WIDE_M, _SURE_VOTE = 0.65, 0.17
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ def column_bands(column: Column) -> Bands:
     spine = Spine.straight(
         column.centre_m[2] - MIDDLE_M, column.centre_m, column.lean, min(column.width_m / 3, 0.3)
     )
-    reach_m = np.full(len(rise_m), column.width_m + 0.2)
+    reach_m = np.full(len(rise_m), max(column.width_m, _WIDE_M) + 0.2)
     return Bands(spine, rise_m + band_m / 2, band_m, reach_m, np.full(len(rise_m), 4))
 
 
@@ -39,7 +40,15 @@ def lock_on(column: Column, spine: Spine, cuts: Cuts, profiles: Profiles) -> Loc
     """The stem that the photos show in a column, whose cuts were laid about `spine`."""
     if len(np.unique(cuts.photo)) < _LEAST_VIEWS:
         return None
-    width_m = column.width_m
+    lock = _search(column, column.width_m, spine, cuts, profiles)
+    if lock.vote > _SURE_VOTE or column.width_m > _WIDE_M:
+        return lock
+    # The cloud may hold only a strip of a thick stem.
+    wide = _search(column, _WIDE_M, spine, cuts, profiles)
+    return wide if wide.vote > lock.vote + 0.04 else lock
+
+
+def _search(column: Column, width_m: float, spine: Spine, cuts: Cuts, profiles: Profiles) -> Lock:
     cell_m = max(0.01, width_m / 32)
     half = int((0.5 * width_m + 0.08) / cell_m)
     shifts_m = np.arange(-half, half + 1) * cell_m
