@@ -52,7 +52,7 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
         turn = _TURNS[way]
         turned_m = sample_m @ turn.T
         checks.check_size(file, turned_m)
-        frame = frame_at(file.crs, np.round(np.median(turned_m, axis=0)), cloud.vertical_datum)
+        frame = frame_at(file.crs, np.median(turned_m, axis=0), cloud.vertical_datum)
         local = replace(cloud, xyz_m=frame.to_local(cloud.xyz_m @ turn.T))
         if voxel_m > _COARSE_VOXEL_M:
             local = _with_breast_height(local, file, frame, turn, settings.breast_height_m, run)
@@ -92,10 +92,10 @@ def _right_way_up(
         if way != ways[0] and checks.is_too_tall(file, sample_m @ _TURNS[way].T):
             continue
         scans[way] = measured(way)
-        # Ground is as open from below as from above, so only stems can tell y up from y down.
-        if _sections_found(scans[way].stand) >= _CONVINCING_SECTIONS or (
-            way == "z up" and has_open_ground(way)
-        ):
+        stand = scans[way].stand
+        if _sections_found(stand) >= _CONVINCING_SECTIONS and (way == "z up" or stand.terrain is not None):
+            return way, scans[way]
+        if way == "z up" and has_open_ground(way):
             return way, scans[way]
     best = max(
         scans,

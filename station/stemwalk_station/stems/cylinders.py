@@ -1,7 +1,7 @@
 """Fit many short pieces of stem at once, each as a cylinder among clutter."""
 
+import math
 from dataclasses import dataclass, fields
-from itertools import chain
 
 import numpy as np
 from scipy import ndimage
@@ -50,20 +50,16 @@ class PointIndex:
         self._tree = cKDTree(self.xyz_m * SQUASH, 32, balanced_tree=False, compact_nodes=False)
 
     def about(
-        self, centre_m: np.ndarray, direction: np.ndarray, reach_m: np.ndarray, half_m: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Points within `reach_m` of each axis and `half_m` along it: whose they are, and where in its frame."""
-        sideways_m = reach_m + half_m * np.hypot(direction[:, 0], direction[:, 1])
-        ball_m = np.hypot(sideways_m, SQUASH[2] * (half_m + reach_m / 2))
+        self, centre_m: np.ndarray, frame: np.ndarray, reach_m: float, half_m: float, most: int = 50_000
+    ) -> np.ndarray:
+        """The points within `reach_m` of an axis and `half_m` along it, in its frame, thinned to `most`."""
+        sideways_m = reach_m + half_m * math.hypot(frame[2, 0], frame[2, 1])
+        ball_m = math.hypot(sideways_m, SQUASH[2] * (half_m + reach_m / 2))
         found = self._tree.query_ball_point(centre_m * SQUASH, ball_m, return_sorted=False)
-        counts = [len(indices) for indices in found]
-        points = self.xyz_m[np.fromiter(chain.from_iterable(found), int, sum(counts))]
-        parts = np.split(points, np.cumsum(counts)[:-1])
-        frames = frames_along(direction)
-        local = np.concatenate([(p - c) @ f.T for p, c, f in zip(parts, centre_m, frames, strict=True)])
-        owner = np.repeat(np.arange(len(counts)), counts)
-        near = (np.abs(local[:, 2]) < half_m[owner]) & (np.hypot(local[:, 0], local[:, 1]) < reach_m[owner])
-        return owner[near], local[near]
+        local = (self.xyz_m.take(np.array(found, int), axis=0) - centre_m) @ frame.T
+        u, v, w = local.T
+        local = local[(np.abs(w) < half_m) & (u * u + v * v < reach_m**2)]
+        return local if len(local) <= most else local[np.arange(most) * len(local) // most]
 
 
 def frames_along(direction: np.ndarray) -> np.ndarray:
@@ -74,7 +70,7 @@ def frames_along(direction: np.ndarray) -> np.ndarray:
     return np.stack([east, north, direction], axis=1)
 
 
-def margin_for(radius_m: np.ndarray, noise_m: np.ndarray | float) -> np.ndarray:
+def margin_for(radius_m: np.ndarray | float, noise_m: np.ndarray | float) -> np.ndarray:
     """How far outside the bark to look, to tell a stem from a thicket."""
     return np.maximum(0.1 + 0.2 * radius_m, 5 * noise_m)
 
@@ -100,8 +96,11 @@ def fit_cylinders(
     """
     count = len(radius_m)
     reach_m = radius_m + margin_for(radius_m, noise_m) + shift_m
-    owner, local = index.about(centre_m, direction, reach_m, half_m)
-    points, valid = _padded(owner, local, count, most_points)
+    frames = frames_along(direction)
+    points, valid = np.zeros((3, count, most_points)), np.zeros((count, most_points), bool)
+    for i in range(count):
+        local = index.about(centre_m[i], frames[i], reach_m[i], half_m[i], most_points)
+        points[:, i, : len(local)], valid[i, : len(local)] = local.T, True
     u, v, w = points
     total = np.maximum(valid.sum(axis=1), 1)
 
@@ -150,7 +149,6 @@ def fit_cylinders(
     beside_density = (beside.sum(axis=1) + 1) / ((clear_m + beside_m) ** 2 - clear_m**2)
     core_density = (valid & (distance < core_m[:, None])).sum(axis=1) / np.maximum(core_m**2, 1e-6)
 
-    frames = frames_along(direction)
     turned = direction + fit[:, 2:3] * frames[:, 0] + fit[:, 3:4] * frames[:, 1]
     turned[:, 2] = np.maximum(turned[:, 2], 0.1)
     loose = np.diag([1.0, 1.0, tilt**-2, tilt**-2, 1.0])
@@ -169,16 +167,6 @@ def fit_cylinders(
         filled=_occupied(slab, on_bark, 6).mean(axis=1),
         arc_deg=_arc_deg(sectors),
     )
-
-
-def _padded(owner: np.ndarray, local: np.ndarray, count: int, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The points (3, count, n) of each owner, evenly thinned to `most`, and which places are in use."""
-    counts = np.bincount(owner, minlength=count)
-    places = np.arange(max(1, min(most, counts.max())))
-    valid = places < counts[:, None]
-    picks = (np.cumsum(counts) - counts)[:, None] + places * np.maximum(counts / len(places), 1)[:, None]
-    padded = np.vstack([local, np.zeros(3)])[np.where(valid, picks.astype(int), -1)]
-    return np.ascontiguousarray(padded.transpose(2, 0, 1)), valid
 
 
 def _occupied(bins: np.ndarray, chosen: np.ndarray, size: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.height_curve import usual_height_m
 from stemwalk_station.stems.records import Height, Stem
-from stemwalk_station.stems.taper import FORMS, HEIGHTS_M, FormPrior, form_weights, taper_evidence
+from stemwalk_station.stems.taper import HEIGHTS_M, FormPrior, form_weights, taper_evidence
 
 FIELD_SE = 0.03  # of a height taken with a hypsometer, as a share of it
 _LOG_HEIGHTS = np.log(HEIGHTS_M)

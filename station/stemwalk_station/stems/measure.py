@@ -123,9 +123,8 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     centre_m, direction = axis.centre_at(z_m), axis.direction_at(z_m)
     radius_m = float(axis.radius_at(z_m))
     noise_m = float(np.median(axis.pieces.noise_m[np.argsort(np.abs(axis.z_m - z_m))[:3]]))
-    reach_m = radius_m + margin_for(np.array([radius_m]), noise_m)
-    _, local = index.about(centre_m[None], direction[None], reach_m, np.array([0.35]))
     frame = frames_along(direction[None])[0]
+    local = index.about(centre_m, frame, radius_m + float(margin_for(radius_m, noise_m)), 0.35)
     off_m = np.abs(np.hypot(local[:, 0], local[:, 1]) - radius_m)
     for other in neighbours:
         own = other.outside_m(centre_m + local @ frame) > np.minimum(off_m, 3 * noise_m)
@@ -197,9 +196,9 @@ def _is_irregular(section: Section) -> bool:
 
 
 def _lowest_z(index: PointIndex, axis: Axis) -> float:
-    lowest = axis.pieces[np.array([0])]
-    _, local = index.about(lowest.centre_m, lowest.direction, 1.5 * lowest.radius_m, np.array([1.5]))
-    return float(axis.z_m[0] + local[:, 2].min(initial=0) * lowest.direction[0, 2])
+    pieces = axis.pieces
+    local = index.about(pieces.centre_m[0], frames_along(pieces.direction)[0], 1.5 * pieces.radius_m[0], 1.5)
+    return float(axis.z_m[0] + local[:, 2].min(initial=0) * pieces.direction[0, 2])
 
 
 def with_forks(stems: list[Stem], axes: list[Axis]) -> list[Stem]:

@@ -75,7 +75,7 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
     )
 
 
-def unseen_girth_se(arc_deg: np.ndarray) -> np.ndarray:
+def unseen_girth_se(arc_deg: np.ndarray | float) -> np.ndarray:
     """The relative error of a circle's diameter that comes of seeing only an arc of a stem's girth."""
     return np.interp(
         arc_deg, [30, 60, 90, 120, 180, 240, 300, 360], [0.5, 0.3, 0.18, 0.11, 0.05, 0.02, 0.008, 0.005]
@@ -163,7 +163,10 @@ def _standard_error(points_m: np.ndarray, fit: _Fit) -> float:
     from_noise = (gain**2 / np.maximum(worth, 1e-9)).sum()
     from_shape = ((gain @ _waves(angles, len(_WAVES)) * _WAVE_SIZE * radius_m) ** 2).sum()
     # No number of points tells the ridges of the bark, which a tape rides on, from the noise.
-    from_bark = (0.25 * fit.noise_m) ** 2 + (0.004 * radius_m) ** 2
+    # Nor is a stem much thicker than its noise a ring any longer.
+    from_bark = (0.25 * fit.noise_m * (1 + 3 * fit.noise_m / radius_m)) ** 2 + (0.004 * radius_m) ** 2
+    # Scraps of arc on opposite sides look well placed, but one of them may be a twig.
+    from_shape = max(from_shape, (0.5 * radius_m * unseen_girth_se(_arc_deg(points_m, fit))) ** 2)
     return float(2 * np.sqrt(from_noise + from_shape + from_bark))
 
 

@@ -13,6 +13,7 @@ MOST_LEAN = np.tan(np.radians(42))
 MOST_RADIUS_M = 2.5
 _VOXELS_M = (0.035, 0.07, 0.13)  # the finest parts a stem from its twigs, the coarsest sees through noise
 _NEIGHBOURS = 14
+_BLOCK = 20_000  # points whose neighbours are held at once
 _TRIALS = 48
 _MOST_POINTS = 100
 
@@ -29,13 +30,10 @@ def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: flo
         if len(counts) <= _NEIGHBOURS:
             continue
         means = np.column_stack([np.bincount(cube, column) for column in banded.T]) / counts[:, None]
-        points, window = means[:, :3], ((means[:, 3] - low_m) / WINDOW_M).astype(int)
-        distances, neighbours = cKDTree(points * SQUASH, balanced_tree=False).query(
-            points * SQUASH, _NEIGHBOURS, eps=0.4, workers=-1
-        )
-        upright, leans = _upright_surface(points, counts, neighbours)
-        linked = upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])
-        linked &= distances < max(0.12, 2 * voxel_m)
+        points, window = means[:, :3], ((means[:, 3] - low_m) / WINDOW_M).astype(np.int8)
+        neighbours, is_near, score, leans = _patches(points, counts, max(0.12, 2 * voxel_m))
+        upright = score < 0.55
+        linked = is_near & upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])
         rows, columns = np.nonzero(linked)
         graph = coo_matrix((np.ones(len(rows), bool), (rows, neighbours[rows, columns])), (len(points),) * 2)
         patch = connected_components(graph, directed=False)[1]
@@ -48,33 +46,46 @@ def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: flo
 
 def sharper_seeds(index: PointIndex, fuzzy: Cylinders, noise_m: float) -> np.ndarray:
     """Seeds from the points about fuzzy cylinders, which may be a thin stem in a sleeve of twigs."""
-    half_m = np.full(len(fuzzy), WINDOW_M / 3)
-    owner, local = index.about(fuzzy.centre_m, fuzzy.direction, fuzzy.radius_m + 3 * fuzzy.noise_m, half_m)
-    parts = np.split(local, np.searchsorted(owner, np.arange(1, len(fuzzy))))
+    reaches_m = fuzzy.radius_m + 3 * fuzzy.noise_m
     random, seeds = np.random.default_rng(0), []
-    for part, centre_m, frame in zip(parts, fuzzy.centre_m, frames_along(fuzzy.direction), strict=True):
+    for centre_m, frame, reach_m in zip(
+        fuzzy.centre_m, frames_along(fuzzy.direction), reaches_m, strict=True
+    ):
+        part = index.about(centre_m, frame, reach_m, WINDOW_M / 3, 3 * _MOST_POINTS)
         leans = np.broadcast_to(frame[2, :2] / frame[2, 2], (len(part), 2))
         seeds += _cylinders_in(centre_m + part @ frame, leans, np.ones(len(part)), 1.5 * noise_m, random, 1)
     return np.array(seeds).reshape(-1, 8)
 
 
-def _upright_surface(
-    points: np.ndarray, counts: np.ndarray, neighbours: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which points lie in a tall, thin patch, and the patch's lean as metres east and north per metre up."""
-    weights = counts[neighbours] / counts[neighbours].sum(axis=1, keepdims=True)
+def _patches(
+    points: np.ndarray, counts: np.ndarray, near_m: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each point's neighbours, which of them are near, how unlike a stem they lie, and their lean."""
+    tree, columns, blocks = cKDTree(points * SQUASH, balanced_tree=False), points.T.copy(), []
+    for start in range(0, len(points), _BLOCK):
+        distances, neighbours = tree.query(
+            tree.data[start : start + _BLOCK], _NEIGHBOURS, eps=0.4, workers=-1
+        )
+        weights = counts[neighbours] / counts[neighbours].sum(axis=1, keepdims=True)
+        shape = _shape(columns[:, neighbours], weights)
+        blocks.append((neighbours.astype(np.int32), distances < near_m, weights.astype(np.float32), *shape))
+    neighbours, is_near, weights, score, leans = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    return neighbours, is_near, np.einsum("nk,nk->n", weights, score.astype(np.float32)[neighbours]), leans
+
+
+def _shape(patches: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Near 0 for a tall, thin patch and 1 for foliage; and its lean, in metres east and north per metre up."""
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.einsum("nk,nk->n", weights, values)
 
-    x, y, z = (column[neighbours] - mean(column[neighbours])[:, None] for column in points.T.copy())
+    x, y, z = (values - mean(values)[:, None] for values in patches)
     zz, xz, yz = mean(z * z) + 1e-9, mean(x * z), mean(y * z)
     xx, xy, yy = mean(x * x) - xz * xz / zz, mean(x * y) - xz * yz / zz, mean(y * y) - yz * yz / zz
     thickness = np.sqrt(np.maximum((xx + yy) / 2 - np.hypot((xx - yy) / 2, xy), 0))
     leans = np.column_stack([xz, yz]) / zz[:, None]
-    thinness = thickness / (np.sqrt(zz) * SQUASH[2])  # about 1 in foliage
-    score = np.minimum(thinness, 1) + (np.hypot(*leans.T) > MOST_LEAN)
-    return mean(score[neighbours]) < 0.55, leans
+    thinness = thickness / (np.sqrt(zz) * SQUASH[2])
+    return np.minimum(thinness, 1) + (np.hypot(*leans.T) > MOST_LEAN), leans
 
 
 def _cylinders_in(

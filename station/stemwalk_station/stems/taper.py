@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 HEIGHTS_M = np.geomspace(1.5, 120, 220)  # the heights that evidence is weighed over
 FORMS = np.geomspace(0.4, 4, 31)  # values of r: 1 is a paraboloid, 2 a cone
@@ -31,11 +32,12 @@ def taper_evidence(along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarr
     """
     used = (along_m >= LOWEST_SECTION_M) & (diameter_cm > 0) & np.isfinite(se_cm)
     along_m, log_d, se = along_m[used], np.log(diameter_cm[used]), (se_cm / diameter_cm)[used]
-    # Over a fork a stem is suddenly thinner, and its curve is another.
-    step = np.diff(log_d) + 0.04 * np.diff(along_m) + 2 * np.hypot(se[1:], se[:-1])
-    stays = np.maximum.accumulate(log_d[::-1])[::-1][1:] < log_d[:-1] - _FORK_STEP
-    unforked = np.argmax(np.r_[False, (step < -_FORK_STEP) & stays, True]) if len(se) else 0
-    along_m, log_d, se = along_m[:unforked], log_d[:unforked], se[:unforked]
+    # Over a fork a stem is suddenly and lastingly thinner, and its curve is another.
+    if len(along_m) >= 4:
+        level = np.median(sliding_window_view(np.pad(log_d + 0.04 * along_m, 1, "edge"), 3), axis=1)
+        forks = np.diff(level) + 2 * np.hypot(se[1:], se[:-1]) < -_FORK_STEP
+        unforked = np.argmax(np.r_[False, forks, True])
+        along_m, log_d, se = along_m[:unforked], log_d[:unforked], se[:unforked]
     if len(along_m) < 2:
         return np.zeros((len(HEIGHTS_M), len(FORMS)))
     swell = np.exp(-(along_m - 1.3) / _SWELL_FADE_M)

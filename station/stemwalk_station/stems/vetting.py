@@ -64,15 +64,14 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
     """
     pieces = axis.pieces[axis.z_m < axis.z_m[0] + _BOLE_M]
     centre_m = pieces.centre_m.mean(axis=0)
-    direction = axis.direction_at(centre_m[2], 2.0)
-    frame = frames_along(direction[None])[0]
+    frame = frames_along(axis.direction_at(centre_m[2], 2.0)[None])[0]
     knots = (pieces.centre_m - centre_m) @ frame.T
     noise_m, radius_m = np.median(pieces.noise_m), np.median(pieces.radius_m)
     band_m = 2 * np.hypot(noise_m, 0.04 * radius_m)
     beside_m = max(band_m, 0.04)
     reach_m = pieces.radius_m.max() + band_m + beside_m + np.hypot(*knots[:, :2].T).max()
     half_m = np.abs(knots[:, 2]).max() + 0.2
-    _, local = index.about(centre_m[None], direction[None], np.array([reach_m]), np.array([half_m]))
+    local = index.about(centre_m, frame, reach_m, half_m)
     local = local[np.abs(local[:, 2] - (knots[0, 2] + knots[-1, 2]) / 2) < np.ptp(knots[:, 2]) / 2 + 0.2]
     for other in others:
         local = local[other.outside_m(centre_m + local @ frame) > 3 * other.noise_m]
@@ -96,9 +95,8 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
     ) % _SECTORS
     if on.sum() < 3:
         return False
-    about_plane_m2 = np.linalg.eigvalsh(np.cov(local[on].T))[0]
-    if about_plane_m2 < 1.2 * np.mean(off_m[on] ** 2):
-        return False  # a board fits as well
+    if _is_flat(local, np.abs(off_m), on, noise_m, radius_m):
+        return False
     layers = np.bincount(layer[on] - layer[on].min())
     cells = np.zeros((layer.max() + 1, _SECTORS), bool)
     cells[layer[on], sector[on]] = True
@@ -109,4 +107,17 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
     # Among clutter it must show half its girth, or a third in strips that run on upward.
     girth, runs_on = cells.sum() / (len(layers) * _SECTORS), (cells[1:] & cells[:-1]).sum() / cells.sum()
     is_bark = girth > 0.55 or (girth > 1 / 3 and runs_on > 0.62)
-    return bool(is_bark and contrast > max(1.8, 1.2 / girth) and sigmas > 6.5)
+    outgrows_shrubs = contrast > 5 or np.ptp(axis.z_m) > 1.6 * least_length_m
+    return bool(is_bark and outgrows_shrubs and contrast > max(1.8, 1.2 / girth) and sigmas > 6.5)
+
+
+def _is_flat(local: np.ndarray, off_m: np.ndarray, on: np.ndarray, noise_m: float, radius_m: float) -> bool:
+    """Whether a plane holds the points as well as the tube does: a board, or a strip too narrow to tell."""
+    spreads_m2, directions = np.linalg.eigh(np.cov(local[on].T))
+    if radius_m < 5 * noise_m:
+        return bool(spreads_m2[0] < 1.2 * np.mean(off_m[on] ** 2))
+    off_plane_m = np.abs((local[on] - local[on].mean(axis=0)) @ directions[:, 0])
+    in_plane, in_tube = (
+        np.exp(-0.5 * (off / (1.5 * noise_m)) ** 2).sum() for off in (off_plane_m, off_m[on])
+    )
+    return bool(in_plane > 0.9 * in_tube)

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+
+from stemwalk_station.formats.clouds import GROUND, read_cloud
+from stemwalk_station.stems import flags
+from stemwalk_station.stems.sections import fit_girth
+
+
+def table(stand):
+    return np.array([[*s.centre_m[:2], s.breast.diameter_cm if s.breast else np.nan] for s in stand.stems])
+
+
+def differences_cm(wanted, found):
+    """For each row of x, y and DBH that has a stem within half a metre, how that stem's DBH differs."""
+    apart_m = np.linalg.norm(wanted[:, None, :2] - found[:, :2], axis=2)
+    return np.abs(found[apart_m.argmin(axis=1), 2] - wanted[:, 2])[apart_m.min(axis=1) < 0.5]
+
+
+@pytest.mark.parametrize(("name", "dbh_cm", "height_m"), [("pine", 25, 19.8), ("spruce", 23, 16.7)])
+def test_single_trees(real_stand, name, dbh_cm, height_m):
+    (stem,) = real_stand(name).stems
+    assert stem.breast.diameter_cm == pytest.approx(dbh_cm, abs=1)
+    assert (stem.height.best_m, stem.height.source) == (pytest.approx(height_m, abs=0.3), "measured")
+
+
+@pytest.mark.parametrize(("name", "unlisted"), [("pine_plot", 1), ("big_conifers_tls", 3)])
+def test_plots_agree_with_3dfin(shared_data, real_stand, name, unlisted):
+    path = shared_data / "ground" / "reference" / f"{name}_3dfin.csv"
+    reference = np.genfromtxt(path, delimiter=",", skip_header=1)[:, 1:4]
+    found = table(real_stand(name))
+    differences = differences_cm(reference, found)
+    assert len(differences) == len(reference)
+    assert len(found) <= len(reference) + unlisted
+    assert np.nanmedian(differences) <= 1.5
+
+
+def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
+    stand, aerial = real_stand("slope_mls"), read_cloud(shared_data / "ground" / "clouds" / "slope_als.laz")
+    ground_m = aerial.xyz_m[aerial.classes == GROUND]
+    # The mobile scan holds undergrowth but next to no bare ground.
+    assert np.median(np.abs(stand.terrain.height_at(ground_m) - ground_m[:, 2])) < 0.2
+    assert 22 <= len(stand.stems) <= 30
+    assert all(20 < stem.breast.diameter_cm < 60 for stem in stand.stems)
+    errors_m = []
+    for stem in (stem for stem in stand.stems if stem.height.source == "measured"):
+        over = np.linalg.norm(aerial.xyz_m[:, :2] - stem.curve[-1].centre_m[:2], axis=1) < 1.5
+        errors_m.append(stem.ground_z_m + stem.height.best_m - aerial.xyz_m[over, 2].max())
+    assert len(errors_m) >= 15
+    assert np.median(np.abs(errors_m)) < 0.7
+
+
+def test_a_tree_without_ground_says_so(real_stand):
+    (stem,) = real_stand("leaning_tree").stems
+    assert (stem.flags, stem.height) == ((flags.NO_GROUND,), None)
+    assert 14 < stem.breast.diameter_cm < 16.5
+
+
+@pytest.mark.parametrize(("northing_m", "slope_deg", "most_cm"), [(5_000_000, 0, 0.1), (0, 30, 0.3)])
+def test_a_moved_or_tilted_plot_gives_the_same_diameters(
+    real_points, real_stand, measure, northing_m, slope_deg, most_cm
+):
+    points = real_points("pine_plot") + np.array([0, northing_m, 0])
+    points[:, 2] += points[:, 0] * np.tan(np.radians(slope_deg))
+    before, after = table(real_stand("pine_plot")), table(measure(points)) - [0, northing_m, 0]
+    differences = differences_cm(before, after)
+    assert len(differences) == len(before) == len(after)
+    assert np.median(differences) < most_cm
+    assert (differences < [max(1, 2 * stem.breast.se_cm) for stem in real_stand("pine_plot").stems]).all()
+
+
+def test_a_branch_does_not_widen_a_section(shared_data):
+    points = read_cloud(shared_data / "ground" / "slices" / "stem_with_branch.laz").xyz_m[:, :2]
+    girth = fit_girth(points, np.array([101.44, 152.03]), 0.16, 0.005)
+    assert girth.diameter_m == pytest.approx(0.292, abs=0.004)
+    assert girth.centre_m == pytest.approx([101.452, 152.023], abs=0.01)
