@@ -21,10 +21,7 @@ def write_csv(
 
     A float keeps up to six decimals, or as many as `decimals` gives for its column.
     """
-    cells = [
-        [_cell(value, (decimals or {}).get(name, 6)) for value in _plain(values)]
-        for name, values in columns.items()
-    ]
+    cells = [_cells(values, (decimals or {}).get(name, 6)) for name, values in columns.items()]
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(guarded, columns))
@@ -41,8 +38,13 @@ def unguarded(text: str) -> str:
     return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
 
 
-def _plain(values: Sequence[Any] | np.ndarray) -> Sequence[Any]:
-    return values.tolist() if isinstance(values, np.ndarray) else values
+def _cells(values: Sequence[Any] | np.ndarray, decimals: int) -> list[str]:
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fb":  # most repeat, or are empty
+        distinct, which = np.unique(values, return_inverse=True)
+        return np.array([_cell(value, decimals) for value in distinct.tolist()], object)[which].tolist()
+    return [
+        _cell(value, decimals) for value in (values.tolist() if isinstance(values, np.ndarray) else values)
+    ]
 
 
 def _cell(value: Any, decimals: int) -> str:

@@ -6,6 +6,7 @@ import tomllib
 from collections.abc import Collection
 from dataclasses import asdict, replace
 from itertools import pairwise
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +54,7 @@ class _Fault(ValueError):
 
 
 def read_protocol(
-    path: str | Path | None = None,
+    path: str | PathLike[str] | None = None,
     *,
     edge: str | None = None,
     min_dbh_cm: float | None = None,

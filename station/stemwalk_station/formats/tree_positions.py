@@ -43,7 +43,7 @@ def read_positions(table: Table, crs: str | None, out_crs: str | None, warnings:
         source = crs if crs and in_degrees else "EPSG:4326"
         xy, result_crs = _projected(table, lon_lat, source, out_crs)
     elif np.isfinite(polar := _pair(table, "azimuth", "distance")).any():
-        xy, is_polar = _from_polar(table, *polar.T, warnings), True
+        xy, is_polar = _from_polar(table, polar[:, 0], polar[:, 1], warnings), True
     if result_crs and not np.isfinite(lon_lat).any():
         degrees = np.column_stack(Transformer.from_crs(result_crs, 4326, always_xy=True).transform(*xy.T))
         lon_lat = np.where(np.isfinite(degrees), degrees, np.nan).round(8)

@@ -276,7 +276,7 @@ def _height_m(table: Table, dbh_cm: np.ndarray, warnings: list[str]) -> np.ndarr
 def _height_sources(table: Table, height_m: np.ndarray) -> np.ndarray:
     texts = table.texts("height_source")
     sources = [text.lower().replace("_", " ").replace("modeled", "modelled") or "measured" for text in texts]
-    for index in np.flatnonzero(np.isfinite(height_m)):
+    for index in np.flatnonzero(np.isfinite(height_m)).tolist():
         if sources[index] not in _SOURCES:
             raise table.bad_cell(index, "height_source", "is unknown", f"Use one of {', '.join(_SOURCES)}.")
     return np.where(np.isfinite(height_m), np.array(sources, object), "")

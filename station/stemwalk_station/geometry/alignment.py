@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
 _VOTERS, _MOST_VOTED_ON, _MOST_CELLS_ACROSS = 50, 3000, 300
 _CANDIDATES = 14
+_GROUPS_AT_ONCE = 500
 _MOST_WEIGHED = 3000  # trees of a map that are used to weigh a placement
 _FOUND_SHARE = 0.75  # of the trees where the maps overlap, how many a true placement is expected to pair
 _SIZE_SCATTER = 0.15  # of the log of a tree's size between two lists
@@ -74,9 +75,25 @@ def pair_within(first_m: np.ndarray, second_m: np.ndarray, limit_m: float) -> np
         first_m[rows], range(1, 9), distance_upper_bound=limit_m + 1e-9
     )
     row, rank = np.nonzero(np.isfinite(distance_m))
+    column, cost = near[row, rank], distance_m[row, rank]
+    # The solver's time grows with the square of the rows, so it gets a few whole groups at a time.
+    nodes = len(rows) + len(columns)
+    links = sparse.coo_matrix((np.ones(len(row)), (row, len(rows) + column)), (nodes, nodes))
+    batch = connected_components(links, directed=False)[1][row] // _GROUPS_AT_ONCE
+    pairs = [np.empty((0, 2), int)]
+    pairs += [
+        _cheapest(row[batch == n], column[batch == n], cost[batch == n], 2 * limit_m)
+        for n in np.unique(batch)
+    ]
+    left, right = np.concatenate(pairs).T
+    return np.column_stack([rows[left], columns[right]])[np.argsort(left)]
+
+
+def _cheapest(row: np.ndarray, column: np.ndarray, cost: np.ndarray, cost_alone: float) -> np.ndarray:
+    (rows, row), (columns, column) = (np.unique(ends, return_inverse=True) for ends in (row, column))
     alone = np.arange(len(rows))
-    costs = np.append(distance_m[row, rank], np.full(len(rows), 2 * limit_m)) + 1  # a cost of 0 is no link
-    links = (np.append(row, alone), np.append(near[row, rank], len(columns) + alone))
+    costs = np.append(cost, np.full(len(rows), cost_alone)) + 1  # a cost of 0 would be no link
+    links = (np.append(row, alone), np.append(column, len(columns) + alone))
     left, right = min_weight_full_bipartite_matching(sparse.csr_matrix((costs, links)))
     paired = right < len(columns)
     return np.column_stack([rows[left[paired]], columns[right[paired]]])

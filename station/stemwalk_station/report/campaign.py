@@ -11,7 +11,7 @@ from stemwalk_station.report import page, stand_charts
 from stemwalk_station.report.charts import PALETTE, Chart, Map
 from stemwalk_station.report.page import Figure, number
 from stemwalk_station.report.stand import rules_of, stand_table
-from stemwalk_station.report.stand_sheets import Sheet, curves_sheet, sheet_of, stand_table_sheet
+from stemwalk_station.report.stand_sheets import Sheet, curves_sheet, sheet_of, stand_table_sheet, trees_sheet
 from stemwalk_station.report.units import UNITS, Unit, Units, label_and_unit, shown_columns
 from stemwalk_station.stand.campaign import Campaign, Stratum
 from stemwalk_station.stand.protocol import Protocol
@@ -119,7 +119,7 @@ def campaign_sheets(
     return {
         "Estimates": sheet_of(headers, rows),
         "Plots": shown_columns(plots, units),
-        "Trees": shown_columns(trees, units),
+        "Trees": trees_sheet(trees, units),
         "Stand table": stand_table_sheet(campaign.stand_table, rules.dbh_class_cm, True, units),
         "Height curves": curves_sheet(campaign.curves),
         "Settings": sheet_of(("Setting", "Value"), [pair for pair in _settings(campaign, rules) if pair[1]]),

@@ -9,6 +9,9 @@ from stemwalk_station.stand.records import HeightCurve, Inventory, StandRow
 
 Sheet = dict[str, Any]
 
+_MOST_FULL_ROWS = 20_000
+_MAIN_COLUMNS = "plot tree_id x_m y_m dbh_cm height_m height_source species status tag in_plot volume_m3"
+
 
 def stand_sheets(
     inventory: Inventory, summary: Mapping[str, Any], trees: Sheet, remarks: Sequence[str]
@@ -24,12 +27,19 @@ def stand_sheets(
     per_area = inventory.figures.stems_per_ha is not None
     return {
         "Summary": sheet_of(("Figure", "Value", "Unit", "Note"), rows),
-        "Trees": shown_columns(trees, units),
+        "Trees": trees_sheet(trees, units),
         "Stand table": stand_table_sheet(inventory.stand_table, protocol.dbh_class_cm, per_area, units),
         "Height curves": curves_sheet(inventory.curves),
         "Settings": sheet_of(("Setting", "Value"), [pair for pair in settings_of(inventory) if pair[1]]),
         "Warnings": {"Warning": list(remarks)},
     }
+
+
+def trees_sheet(trees: Sheet, units: Units) -> Sheet:
+    """A workbook is slow to write and to open, so a long list keeps only its main columns."""
+    if len(trees["tree_id"]) > _MOST_FULL_ROWS:
+        trees = {name: values for name, values in trees.items() if name in _MAIN_COLUMNS.split()}
+    return shown_columns(trees, units)
 
 
 def sheet_of(headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> Sheet:

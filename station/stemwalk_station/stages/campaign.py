@@ -1,5 +1,6 @@
 """Many plots, and the estimates for the forest that they sample."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -20,6 +21,7 @@ from stemwalk_station.stages.run import Run, log
 from stemwalk_station.stages.tree_source import open_trees, place_trees
 from stemwalk_station.stand.campaign import SamplePlot, estimate_campaign
 
+TABLES_A_WORKER = 12  # for fewer, starting a worker costs more than it saves
 _TABLE_GB, _FIELD_GB, _CLOUD_GB = 0.5, 3.0, 8.0
 _LARGE_CLOUD_BYTES = 100_000_000
 _NO_BOUNDARY = (
@@ -49,7 +51,7 @@ def run_campaign(
     results written before `InputError` is raised.
     """
     paths = [Path(sources)] if isinstance(sources, str | PathLike) else [Path(source) for source in sources]
-    rules = read_protocol(protocol and Path(protocol), edge=edge, min_dbh_cm=min_dbh_cm, units=units)
+    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
     common = None if boundary is None else beside(Path(), str(boundary))
     _check_options(paths, common, precision_percent, crs, out_crs)
     listed = read_plot_table(Path(plots)) if plots else PlotTable()
@@ -122,8 +124,9 @@ def _process(jobs: list[Job], scheduler: str | None, cache: Path, run: Run) -> d
         log.info("%d of %d plots are unchanged, and taken from the last run", len(jobs) - len(due), len(jobs))
     shared = [cache, *dict.fromkeys(job.plot.path for job in due)]
     memory_gb = max((_memory_gb(job.plot) for job in due), default=0)
+    tasks = math.ceil(sum(1 if job.plot.kind == "field" else 1 / TABLES_A_WORKER for job in due))
     refused = {}
-    with cluster(scheduler, tasks=len(due), memory_gb=memory_gb, shared=shared) as workers:
+    with cluster(scheduler, tasks=tasks, memory_gb=memory_gb, shared=shared) as workers:
         # A result is one line, so a slow plot need not hold back those after it.
         outcomes = workers.map(run_plot, due, ahead=len(due), lost=lambda _, cause: f"{cause.capitalize()}.")
         for done, (job, refusal) in enumerate(zip(due, outcomes, strict=True), 1):

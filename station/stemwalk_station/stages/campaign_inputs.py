@@ -60,8 +60,8 @@ def find_plots(
         return plots
     found = {plot_key(plot.name) for plot in plots}
     if not found & listed.rows.keys():
-        if refusal := next((plot for plot in plots if plot.refusal), None):
-            raise InputError(listed.path, "has no plot that could be read", str(refusal.refusal))
+        if refusal := next((plot.refusal for plot in plots if plot.refusal), None):
+            raise InputError(listed.path, "has no plot that could be read", refusal)
         cause = f"lists none of the plots in the input, such as '{plots[0].name:.60}'"
         raise InputError(listed.path, cause, "Spell the plots' names the same in both.")
     # Only in a table of many plots does the lack of rows mean a lack of trees.

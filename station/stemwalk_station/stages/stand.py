@@ -37,7 +37,7 @@ def describe_stand(
 
     The options are those of `stemwalk stand`. Refused input raises `InputError`.
     """
-    rules = read_protocol(protocol and Path(protocol), edge=edge, min_dbh_cm=min_dbh_cm, units=units)
+    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
     plot = None if plot is None else str(plot)
     source = open_trees(Path(trees), plot=plot, columns=columns, crs=crs, out_crs=out_crs)
     options = {"input": str(trees), "plot": plot, "columns": list(columns), "crs": crs, "out_crs": out_crs}

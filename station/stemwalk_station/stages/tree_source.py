@@ -72,6 +72,7 @@ def place_trees(
     boundary = made.get("boundary") if inherits else boundary
     outline = None if boundary is None else read_boundary(boundary, own_crs, warn)
     centre_m = tuple(made["centre_m"]) if inherits and made.get("centre_m") else None
+    middle_m: np.ndarray | None
     if outline:
         middle_m = outline.centre_m
     else:
@@ -86,5 +87,5 @@ def place_trees(
     if source.table.is_polar:
         origin_m = outline.centre_m if outline else np.zeros(2)
         x_m, y_m = (trees.xy_m @ frame.grid_from_ground.T + origin_m).round(6).T
-        trees, site = replace(trees, x_m=x_m, y_m=y_m), replace(site, centre_m=tuple(origin_m))
+        trees, site = replace(trees, x_m=x_m, y_m=y_m), replace(site, centre_m=(origin_m[0], origin_m[1]))
     return trees, replace(site, doubts=tuple(made.get("provisional_reasons") or ()) if inherits else ())

@@ -170,10 +170,10 @@ def _counts(trees: TreeList, boundary: Boundary | None, min_dbh_cm: float) -> np
     return inside & ~(trees.dbh_cm < min_dbh_cm) & (states_of(trees.status) != GONE)
 
 
-def _totals(trees: TreeList, boundary: Boundary | None) -> dict[str, float]:
+def _totals(trees: TreeList, boundary: Boundary | None) -> dict[str, Any]:
     """Of live and dead stems together, since a scan cannot tell them apart."""
     measured_cm = trees.dbh_cm[np.isfinite(trees.dbh_cm)]
-    mean_cm = np.sqrt(np.mean(measured_cm**2)) if len(measured_cm) else np.nan
+    mean_cm = np.sqrt(np.mean(measured_cm**2) if len(measured_cm) else np.nan)
     stems = len(trees) * (1e4 / boundary.area_m2 if boundary else 1)
     names = ("stems_per_ha", "basal_area_m2_ha") if boundary else ("stems", "basal_area_m2")
     return {

@@ -45,7 +45,8 @@ def test_geojson_in_degrees_or_metres(shape, crs, tmp_path):
 
 def test_kml_and_a_geopackage_whose_polygon_is_not_its_first_layer(tmp_path):
     ring = " ".join(f"{lon:.10f},{lat:.10f},0" for lon, lat in DEGREES)
-    polygon = f"<Polygon><outerBoundaryIs><LinearRing><coordinates>{ring}</coordinates></LinearRing></outerBoundaryIs></Polygon>"
+    ring = f"<LinearRing><coordinates>{ring}</coordinates></LinearRing>"
+    polygon = f"<Polygon><outerBoundaryIs>{ring}</outerBoundaryIs></Polygon>"
     (tmp_path / "p.kml").write_text(
         f'<kml xmlns="http://www.opengis.net/kml/2.2"><Placemark>{polygon}</Placemark></kml>'
     )

@@ -10,7 +10,7 @@ import pytest
 from pytest import approx
 
 from stemwalk_station import InputError, run_campaign
-from stemwalk_station.stages import cluster
+from stemwalk_station.stages import campaign, cluster
 from stemwalk_station.stand.sampling import estimate
 
 HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
@@ -139,6 +139,7 @@ def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(monkeypatch, 
     from distributed import LocalCluster
 
     monkeypatch.setattr(cluster, "CORES", 2)
+    monkeypatch.setattr(campaign, "TABLES_A_WORKER", 1)
     monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
     trees = write("trees.csv", HEADER, tally({"a": 7, "b": 5, "c": 4, "d": 3, "e": 2, "f": 4}))
     run_campaign([trees], tmp_path / "local", boundary=SQUARE)
