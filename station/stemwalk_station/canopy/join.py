@@ -30,6 +30,7 @@ _SEARCH_SPREAD, _PAIRING_SPREAD = 0.17, 0.11  # of log height about the plot's c
 # that belong to no listed stem a square metre has.
 _SHOWS_AS = np.array([0.6, 0.22, 0.15])
 _STRAYS_M2 = np.array([0.004, 0.012, 0.05])
+_SHOULDER_SLACK = 0.1
 _OVERHANG_M = 1.5
 _STRAY_SPREAD = 0.7  # the range of their log heights
 _HIDDEN_SHARE, _UNEXPLAINED = 0.4, 0.02
@@ -98,6 +99,9 @@ def pair_tops(stems: Stems, canopy: Canopy, found: Alignment) -> tuple[Placement
         away = np.linalg.norm(moved_m[:, None] - canopy.xy_m, axis=2) / se_m[:, None]
         by_place = (1 + away**2 / 3) ** -2.5 / (2 * np.pi * se_m[:, None] ** 2)
         by_height = _height_fit(canopy.top_m / heights_m[:, None], spread) / commonness
+        # A bulge that is higher than the stem should be is just what a taller crown over it would show.
+        too_high = canopy.top_m > heights_m[:, None] * (1 + _SHOULDER_SLACK)
+        by_height[too_high & (canopy.kind == SHOULDER)] = 0
         by_height *= canopy.top_m > 0.9 * stems.least_m[:, None] - 1
         roofs_m = [canopy.sample(roof_m, moved_m + step * se_m[:, None]) for step in around]
         hidden = _hidden(np.array(roofs_m), heights_m, spread).mean(axis=0)

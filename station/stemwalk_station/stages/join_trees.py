@@ -37,11 +37,11 @@ def write_trees(
             if crown_of[row] < 0:
                 crown = cut_crown(canopy.xy_m[top], canopy.top_m[top], others_m)
                 for other in index.query(crown, "intersects"):
-                    outlines[other] = outlines[other].difference(crown)
+                    outlines[other] = _polygons(outlines[other].difference(crown))
                 crown_of[row] = len(ids)
                 ids.append(next_id)
                 tops_m.append(np.append(canopy.xy_m[top], canopy.top_m[top]))
-                outlines.append(crown)
+                outlines.append(_polygons(crown))
                 next_id += 1
             owners[crown_of[row]] = (plot.name, int(trees.tree_id[row]), trees.dbh_cm[row])
         parts.append(crown_of)
@@ -93,3 +93,9 @@ def write_trees(
         results.path("crowns.gpkg"), [Layer("crowns", "MultiPolygon", outlines, crowns)], flight.crs
     )
     return model
+
+
+def _polygons(shape: shapely.Geometry) -> shapely.MultiPolygon:
+    """Cutting may leave stray lines, which a layer of polygons cannot hold."""
+    parts = shapely.get_parts(shapely.get_parts(shape))
+    return shapely.MultiPolygon([part for part in parts if part.area > 0])

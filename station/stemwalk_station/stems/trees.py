@@ -30,6 +30,8 @@ MEANINGS = flags.MEANINGS | {
     "under_threshold": "Thinner than the smallest DBH that counts.",
     "dbh_imputed": "It counts as a stem, with the mean basal area of the measured ones.",
     "repeated_position": "Another stem has the same position.",
+    "height_from_curve": "The height is from the plot's height curve.",
+    "height_extrapolated": "Its DBH is outside the range that the height curve was fitted on.",
     "outside_equation": "Outside the DBH range of its volume or biomass equation.",
 }
 

@@ -16,6 +16,7 @@ from stemwalk_station.geometry.frame import Frame, frame_about
 from stemwalk_station.stages import plot as stage
 from stemwalk_station.stages.measured import MeasuredPlot, Photography, ScaleCheck, Stand
 from stemwalk_station.stages.review import PlotUnderReview
+from stemwalk_station.stand import structure
 from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.terrain.model import Terrain
@@ -167,6 +168,7 @@ def walk(tmp_path, monkeypatch):
     walk = Walk(tmp_path / "Wälder 2026", tmp_path / "résultats 1")
     walk.folder.mkdir()
     monkeypatch.setattr(stage, "_measure", walk.measure)
+    monkeypatch.setattr(structure, "RUNS", 40)  # random stands, which take most of a run's time
     return walk
 
 

@@ -59,8 +59,9 @@ def test_a_field_sheet_merges_by_tag_and_edits_overrule_it(walk, tmp_path):
 
 def test_without_tags_a_sheet_goes_by_the_numbers_on_the_map(walk, tmp_path):
     (tmp_path / "sheet.csv").write_text("tree,species\n2,larch\n")
+    walk.header = {"species": "pine"}
     walk.run(field_sheet=tmp_path / "sheet.csv")
-    assert [row["species"] for row in walk.trees[:3]] == ["", "larch", ""]
+    assert [row["species"] for row in walk.trees[:3]] == ["pine", "larch", "pine"]
 
 
 @pytest.mark.parametrize(

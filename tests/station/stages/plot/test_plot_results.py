@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import laspy
 import numpy as np
@@ -9,6 +10,7 @@ import rasterio
 from stemwalk_shared.errors import InputError
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stages.plot import plot, recognise
+from stemwalk_station.stems.trees import MEANINGS
 
 COLUMNS = (
     "tree_id x_m y_m z_m lat lon dbh_cm dbh_se_cm dbh_height_m height_m height_low_m height_high_m "
@@ -176,3 +178,9 @@ def test_a_scan_is_measured_and_its_unscanned_side_is_provisional(scan, tmp_path
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["stems"], summary["provisional"]) == (7, True)
     assert summary["coverage"]["unseen_share"] == pytest.approx(0.25, abs=0.04)
+
+
+def test_the_manual_explains_every_flag_and_column(walk):
+    manual = (Path(__file__).parents[4] / "docs" / "results.md").read_text("utf-8")
+    walk.run()
+    assert [word for word in (*MEANINGS, *walk.trees[0]) if f"`{word}`" not in manual] == []
