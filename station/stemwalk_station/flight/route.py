@@ -139,7 +139,7 @@ class _Builder:
                 points += list(leg[1:])
                 shooting += [number % 2 == 1] * (len(leg) - 1)
                 seconds += self._seconds(leg, transit=number in (0, len(corners) - 2))
-        return Flight(np.array(points), np.array([*shooting, False]), seconds)
+        return Flight(np.array(points), np.array([*shooting, False]), float(seconds))
 
     def split(self, lines: list[np.ndarray], battery_s: float) -> list[Flight]:
         """Change batteries between lines, and within a line only if it is too long for one."""

@@ -120,6 +120,10 @@ def read_ground(
             f"has elevations from {np.nanmin(level_m):.0f} to {np.nanmax(level_m):.0f} m here, as no land has"
         )
         raise InputError(path, cause, "Set its unit and its nodata value.")
+    if np.mean(level_m == 0) > 0.01 and np.nanmax(level_m) > 0:
+        warn(
+            f"{path.name} is exactly 0 m in places. If that is not sea, set its nodata value and plan again."
+        )
     if native_m >= _COARSE_TERRAIN_M:
         warn(
             f"{path.name} has {native_m:.0f} m cells, which hide crags and narrow ridges. Leave more height."

@@ -31,6 +31,8 @@ def sync_surveys(
     dest, typed = Path(dest), fspath(source)
     if dest.exists() and not dest.is_dir():
         raise InputError(dest, "is a file", "Name a folder for the surveys.")
+    if delete and (dest / "pairing-code").exists():  # the copy could be the very survey that is deleted
+        raise InputError(dest, "is a pole's own data folder", "Name a folder off the pole.")
     rig_json = _rig_json(Path(rig)) if rig is not None else None
     with ExitStack() as stack:
         is_url = "://" in typed

@@ -94,20 +94,23 @@ def check_safe(path, ground, height_m, canopy_m, ceiling_m=120):
     assert np.linalg.norm(np.diff(points, axis=0), axis=1).min() > 0.6
 
 
-@pytest.mark.parametrize(("canopy_m", "line_m", "shot_m"), [(0, 41.41, 31.06), (25, 31.06, 23.29)])
-def test_spacing_is_qgroundcontrols(tmp_path, stemwalk, canopy_m, line_m, shot_m):
+def test_spacing_is_qgroundcontrols(tmp_path, stemwalk):
     camera = tmp_path / "camera.json"
     camera.write_text('{"focal_mm": 2.98, "sensor_width_mm": 6.17, "size_px": [4000, 3000]}')
     area, out = outline(tmp_path / "área.geojson", shapely.box(0, 0, 400, 300)), tmp_path / "m.waypoints"
-    canopy = ["--canopy-height", canopy_m] * bool(canopy_m)
-    done = stemwalk(
-        "drone", "plan", area, "-o", out, "--camera", camera, "--height", 100, "--overlap", 80, *canopy
-    )
-    assert f"{line_m} m between lines, {shot_m} m between shots" in done.stdout
-    assert ("--canopy-height was not given" in done.stderr) == (not canopy_m)
-    points, triggers, _ = read_waypoints(out)
-    assert set(triggers) == {0, shot_m} and set(points[:, 2]) == {100}
-    assert np.diff(np.sort(points[triggers > 0, 1])) == pytest.approx(line_m, abs=0.05)
+
+    def check(line_m, shot_m):
+        points, triggers, _ = read_waypoints(out)
+        assert set(triggers) == {0, shot_m} and set(points[:, 2]) == {100}
+        assert np.diff(np.sort(points[triggers > 0, 1])) == pytest.approx(line_m, abs=0.05)
+
+    done = stemwalk("drone", "plan", area, "-o", out, "--camera", camera, "--height", 100, "--overlap", 80)
+    assert "41.41 m between lines, 31.06 m between shots" in done.stdout
+    assert "--canopy-height was not given" in done.stderr
+    check(41.41, 31.06)
+    figures = plan_flight(area, out, camera=camera, height_m=100, overlap_percent=80, canopy_height_m=25)
+    assert round(figures["line_spacing_m"], 2) == 31.06
+    check(31.06, 23.29)
 
 
 @pytest.fixture(scope="module")

@@ -45,6 +45,12 @@ def test_the_real_pole_is_copied_extended_given_a_rig_and_emptied(
     assert json.loads((data / "rig.json").read_text())["rig"]["antenna_m"] == [0, 0, 2.5]
 
 
+def test_the_real_pole_is_not_emptied_into_itself(pole):
+    data, url, code = pole
+    with pytest.raises(InputError, match="own data folder"):
+        sync_surveys(url, data, code=code, delete=True)
+
+
 def test_the_real_pole_asks_for_its_code(pole, tmp_path):
     with pytest.raises(InputError, match="asks for its pairing code"):
         sync_surveys(pole[1], tmp_path)
@@ -77,10 +83,15 @@ class StandIn(BaseHTTPRequestHandler):
         pass
 
 
+@pytest.fixture(scope="module")
+def files(tmp_path_factory, add_station, contents):
+    return contents(add_station(tmp_path_factory.mktemp("survey")))
+
+
 @pytest.fixture
-def stand_in(tmp_path_factory, add_station, contents):
+def stand_in(files):
     with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as server:
-        server.files = contents(add_station(tmp_path_factory.mktemp("survey")))
+        server.files = dict(files)
         server.name, server.ranges, server.each, server.budget = "plot", True, 10**9, 10**9
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
