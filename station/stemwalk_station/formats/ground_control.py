@@ -71,8 +71,7 @@ def read_control(path: Path, crs: str | None, warn: Callable[[str], None]) -> Co
         control = _marked(
             path, [row for row in rows if row[0] >= marked[0][0] or _leading_numbers(row[1])], known
         )
-    elif rows and all(len(fields) in (3, 4, 5) and _bare_point(fields) for _, fields in rows):
-        points = [point for _, fields in rows if (point := _bare_point(fields))]
+    elif points := _bare_points([fields for _, fields in rows]):
         names = [name or str(number) for number, (name, _) in enumerate(points, 1)]
         xyz = np.array([xyz for _, xyz in points])
         control = ControlList(path, _required(path, known), names, xyz, _checks(names))
@@ -124,16 +123,15 @@ def _leading_numbers(fields: list[str]) -> list[float]:
     return [float(text.replace(",", ".")) for text in fields[:count]]
 
 
-def _bare_point(fields: list[str]) -> tuple[str, list[float]] | None:
-    """`name x y z`, or `x y z name`."""
-    if (
-        len(fields) == 4
-        and len(xyz := _leading_numbers(fields[1:])) == 3
-        and not re.search(r"\d[.,]\d", fields[0])
-    ):
-        return fields[0], xyz
-    xyz = _leading_numbers(fields[:3])
-    return (" ".join(fields[3:]), xyz) if len(xyz) == 3 and len(_leading_numbers(fields)) < 5 else None
+def _bare_points(rows: list[list[str]]) -> list[tuple[str, list[float]]]:
+    """Lines of `name x y z`, or of `x y z name`; none if they are neither."""
+    named_first = [(fields[0], _leading_numbers(fields[1:])) for fields in rows]
+    named_last = [(" ".join(fields[3:]), _leading_numbers(fields[:3])) for fields in rows]
+    numbered = not any(re.fullmatch(r"-?\d+[.,]\d+|\d{6,}", name) for name, _ in named_first)
+    for points in (named_first if numbered else [], named_last):
+        if points and all(len(xyz) == 3 for _, xyz in points) and all(len(fields) <= 5 for fields in rows):
+            return points
+    return []
 
 
 def _checks(names: list[str], roles: list[str] | None = None) -> np.ndarray:
@@ -197,6 +195,6 @@ def _tabled(path: Path, crs: CRS | None, notes: list[str]) -> ControlList:
 
 
 def _ratio(unit: str, crs_unit_m: float) -> float:
-    """Units of the CRS in one of a column's. Its "ft" is the CRS's own foot: the other would be metres off."""
+    """Units of the CRS in one of a column's. Its "ft" is the CRS's foot: the other is metres off."""
     ratio = LENGTH_M[unit] / crs_unit_m
     return 1.0 if abs(ratio - 1) < 1e-4 else ratio

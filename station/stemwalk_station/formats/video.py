@@ -16,6 +16,12 @@ _FRAMES_A_SECOND = 15  # that are looked at; a walker moves little in between
 _CURE = "Copy it from the camera again, or export it as an MP4."
 
 
+def check_video(path: Path) -> None:
+    """Refuse what cannot be opened as a video."""
+    with _opened(path):
+        pass
+
+
 def video_frames(
     path: Path, progress: Callable[[int, int], None], warn: Callable[[str], None]
 ) -> Iterator[tuple[float, np.ndarray]]:

@@ -74,7 +74,7 @@ def sight_points(poses: Poses, marks: Marks, count: int) -> Sighted:
 
 
 def rough_points(block: Block, marks: Marks, count: int) -> np.ndarray:
-    """The sighted points; where too few are, a single mark is put at the depth of the tie points around it."""
+    """The sighted points; where few are, a single mark is put at the depth of the tie points around it."""
     poses = block.poses
     xyz = sight_points(poses, marks, count).xyz
     if np.isfinite(xyz[:, 0]).sum() < _LEAST_TO_SCREEN:

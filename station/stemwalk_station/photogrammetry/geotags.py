@@ -23,7 +23,7 @@ class GeotagFit:
 
 
 def fit_geotags(centres: np.ndarray, tags: Places, up_se_deg: float, scale: float | None = None) -> GeotagFit:
-    """`centres` are those of all photos, with z about up. In `tags`, NaN marks what a photo does not state."""
+    """`centres` are those of all photos, with z about up. In `tags`, NaN is what is not stated."""
     level = ~np.isfinite(tags.xyz_m[:, 2])
     stated = np.isfinite(tags.se_m)
     known_m = np.nan_to_num(tags.xyz_m, nan=0.0 if level.all() else float(np.nanmedian(tags.xyz_m[:, 2])))

@@ -19,7 +19,6 @@ CORNERS = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])  # in s
 
 _DICTIONARY = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_250)
 _SMALLEST_SIDE_PX = 14
-_ACROSS = np.linspace(-0.5, 0.5, 17)  # where an edge's profile is read, in cells
 _WORST_EDGE_CELLS = 0.08  # leaves that happen to decode miss the printed edges by more
 
 
@@ -82,7 +81,10 @@ def _fit_edges(grey: np.ndarray, number: int, outline_px: np.ndarray) -> np.ndar
     )
     square = CELLS * CORNERS
     to_photo = cv2.getPerspectiveTransform(square.astype(np.float32), outline_px.astype(np.float32))
-    profiles = (points[:, None] + _ACROSS[:, None] * normals[:, None]).reshape(-1, 1, 2)
+    # Where an edge's profile is read, in cells; steps over a pixel would miss a sharp edge's place.
+    cell_px = np.linalg.norm(outline_px - np.roll(outline_px, 1, axis=0), axis=1).max() / CELLS
+    across = np.linspace(-0.5, 0.5, max(17, int(2 * cell_px)))
+    profiles = (points[:, None] + across[:, None] * normals[:, None]).reshape(-1, 1, 2)
     for _ in range(4):
         pixels = cv2.perspectiveTransform(profiles, to_photo)[:, 0]
         levels = ndimage.map_coordinates(grey, pixels.T[::-1], float, order=1, mode="nearest")
@@ -91,7 +93,7 @@ def _fit_edges(grey: np.ndarray, number: int, outline_px: np.ndarray) -> np.ndar
         if clear.mean() < 0.8:
             return None
         steep = np.maximum(rise[clear] - 0.3 * rise[clear].max(axis=1, keepdims=True), 0)
-        offsets = steep @ (_ACROSS[1:] + _ACROSS[:-1]) / 2 / steep.sum(axis=1)
+        offsets = steep @ (across[1:] + across[:-1]) / 2 / steep.sum(axis=1)
         weights = np.ones(len(offsets))
         for _ in range(3):
             step = np.linalg.lstsq(design[clear] * weights[:, None], offsets * weights)[0]

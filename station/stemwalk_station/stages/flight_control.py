@@ -191,7 +191,7 @@ def _as_arrays(marks: list[Mark], place: dict[str, int]) -> Marks:
 
 def _distance_m(plane: CRS, xy: np.ndarray, geotags: np.ndarray) -> float:
     """From the nearest of the points to the nearest geotag: 0 without any, infinite off the grid."""
-    x, y = np.median(xy, axis=0)
+    x, y = np.median(xy, axis=0) * plane.axis_info[0].unit_conversion_factor
     if plane.utm_zone and not (0 < x < 1e6 and 0 <= y <= 1e7):
         return np.inf
     lon, lat = Transformer.from_crs(plane, 4326, always_xy=True).transform(*xy.T)
@@ -215,4 +215,4 @@ def _misplaced(control: ControlList, plane: CRS, geotags: np.ndarray) -> InputEr
     where = (
         f"lie {distance_m / 1000:,.0f} km from the photos" if np.isfinite(distance_m) else "are off the grid"
     )
-    return InputError(control.path, f"has points that {where} when read as {plane.name}", cure)
+    return InputError(control.path, f"has points that {where} in its CRS ({plane.name})", cure)

@@ -24,6 +24,7 @@ from stemwalk_station.stages.run import Run
 
 _GIMBAL_SE_DEG, _HUNG_SE_DEG = 1.5, 6.0
 _UNSCALED_RANGE = 100.0
+_ROUGH_SCALE_SE = 0.025
 _WORST_SCALE_SE = 0.25  # beyond it the geotags are all in one place
 _WORST_SHAPE = 0.25  # the control's misses over its spread
 _OTHER_UNIT_M = 100.0  # no barometer or geoid is off by more
@@ -115,7 +116,7 @@ def by_control(
         blunders.append(control.names[point])
         off_m = np.linalg.norm(found.errors_m[point])
         run.warn(
-            f"Blunder: {blunders[-1]} is listed {off_m:.2f} m from where the photos show it, and was left out."
+            f"Blunder: {blunders[-1]} is listed {off_m:.2f} m off its place in the photos, and was left out."
         )
     roles = np.select(
         [control.is_check, found.blunders, found.used], ["check", "blunder", "control"], "unused"
@@ -211,6 +212,11 @@ def _warn_of_geotags(found: GeotagFit, tags: Places, photos: list[Photo], run: R
     if strays := [photos[index].name for index in tags.index[found.strays]]:
         run.warn(
             f"Placed by overlap, since their GPS is far from where they were taken: {some_names(strays)}."
+        )
+    if found.fit.scale_se > _ROUGH_SCALE_SE:
+        run.warn(
+            f"The geotags scatter by {np.median(found.places.se_m[:, 0]):.1f} m, so without ground control "
+            f"every length in the map may be off by {2 * found.fit.scale_se:.0%}."
         )
     if np.isnan(tags.xyz_m[:, 2]).all():
         run.warn("The geotags have no heights: without ground control, 0 is the height of the flight.")

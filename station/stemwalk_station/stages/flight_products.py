@@ -118,7 +118,7 @@ def make_surface(flight: Flight, cloud_path: Path, surface_path: Path, run: Run)
 def _write_cloud(
     flight: Flight, files: dict[Tile, Path], whole: Grid, path: Path, run: Run
 ) -> tuple[Grid, int]:
-    """Fuse each tile, leaving its top in place of its votes. Gives the grid that holds the cloud, and its count."""
+    """Fuse each tile, leaving its top in place of its votes. Gives the cloud's grid and its count."""
     extents, counts = [], []
 
     def fuse(tile: Tile) -> FusedTile:

@@ -60,14 +60,16 @@ def map_flight(
         parse_out_crs(out_crs)
     with result_folder(out, "drone map", [photos, gcp, camera]) as results, threadpool_limits(1):
         run = Run(results.cache)
-        given, hashes = distinct_photos(read_photo_folder(folder, run.warn), run)
+        given = read_photo_folder(folder, run.warn)
         bands = _bands(folder, given)
-        _name_photos_without_gps(given, run)
-        lenses = lens_priors(given, _calibrated(Path(camera), given, run) if camera else _undistorted(given))
+        known = _calibrated(Path(camera), given, run) if camera else _undistorted(given)
         frame = geotag_frame(str(photos), given, out_crs)
         control = checked_control(read_control(Path(gcp), crs, run.warn), given, run) if gcp else None
         readings = readings_of(control, given, out_crs) if control else []
 
+        given, hashes = distinct_photos(given, run)
+        _name_photos_without_gps(given, run)
+        lenses = lens_priors(given, known)
         block = place_photos(str(photos), given, hashes, lenses, run, upright=False)
         placed = [given[index] for index in block.photos]
         placing = run.cached("geotags", out_crs, lambda: by_geotags(block, placed, lenses[0], frame, run))
@@ -131,9 +133,8 @@ def _bands(folder: Path, photos: list[Photo]) -> list[str] | None:
 def _name_photos_without_gps(photos: list[Photo], run: Run) -> None:
     for fault in ("no", "zero", "malformed"):
         if names := [photo.name for photo in photos if photo.tags.gps_fault == fault]:
-            run.warn(
-                f"Photos with {fault} GPS are placed by their overlap alone: {some_names(names, 12 if len(names) == len(photos) else 50)}."
-            )
+            listed = some_names(names, 12 if len(names) == len(photos) else 100)
+            run.warn(f"Photos with {fault} GPS are placed by their overlap alone: {listed}.")
 
 
 def _calibrated(path: Path, photos: list[Photo], run: Run) -> dict[str, Lens]:

@@ -33,9 +33,10 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         hashes = {source.name: file_sha256(source)}
         given = video_photos(source, hashes[source.name], run)
     else:
-        given, hashes = distinct_photos(read_photo_folder(source, run.warn), run)
+        given = read_photo_folder(source, run.warn)
         for name in settings.scale[:2] if settings.scale else ():
-            _photo_named(name, list(hashes))
+            _photo_named(name, [photo.name for photo in given])
+        given, hashes = distinct_photos(given, run)
     lenses = lens_priors(given)
     block = place_photos(str(source), given, hashes, lenses, run, upright=True)
     photos = [given[index] for index in block.photos]

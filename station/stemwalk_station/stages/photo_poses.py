@@ -83,7 +83,7 @@ def place_photos(
     if block is None:
         cure = "Take sharp photos, moving between them, each overlapping the last by two thirds."
         raise InputError(source, "has no three photos that can be joined", cure)
-    if lost := [name for name in names if name not in set(block.poses.names)]:
+    if lost := np.delete(names, block.photos).tolist():
         run.warn(
             f"{len(lost)} of {len(names)} photos could not be joined to the rest, so what only they show is "
             f"missing from the results: {some_names(lost, 40)}."

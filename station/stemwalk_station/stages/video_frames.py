@@ -9,7 +9,14 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.exif import read_tags
 from stemwalk_station.formats.images import read_image
 from stemwalk_station.formats.photo_folder import Photo
-from stemwalk_station.formats.video import frame_at, frame_name, seconds_of, video_frames, write_frame
+from stemwalk_station.formats.video import (
+    check_video,
+    frame_at,
+    frame_name,
+    seconds_of,
+    video_frames,
+    write_frame,
+)
 from stemwalk_station.photogrammetry.block import Block
 from stemwalk_station.photogrammetry.key_frames import key_frames, locate_frame
 from stemwalk_station.stages.run import Run
@@ -19,6 +26,7 @@ MOST_FRAMES = 3000
 
 def video_photos(video: Path, sha256: str, run: Run) -> list[Photo]:
     """The chosen frames, as files in the cache that are named by their time."""
+    check_video(video)
     folder = run.cache / "frames"
 
     def extract() -> list[str]:

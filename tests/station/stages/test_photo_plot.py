@@ -1,0 +1,129 @@
+import csv
+import json
+import shutil
+
+import cv2
+import numpy as np
+import pytest
+from PIL import Image
+from PIL.ExifTags import Base
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station import plot
+from stemwalk_station.photogrammetry.key_frames import key_frames
+from stemwalk_station.photogrammetry.markers import white_cells
+from stemwalk_station.simulate.handheld import HandheldScene
+from stemwalk_station.simulate.scoring import score_result
+from stemwalk_station.stages.measured import MeasureSettings
+from stemwalk_station.stages.photo_plot import measure_photos
+from stemwalk_station.stages.run import Run
+
+ENDS = "20240808_145127.png", "20240808_145310.png"
+
+
+@pytest.fixture(scope="module")
+def scene():
+    return HandheldScene(width_px=720, targets=[white_cells(number) for number in (1, 2, 3, 4)])
+
+
+def results(out):
+    with (out / "trees.csv").open(encoding="utf-8") as file:
+        return json.loads((out / "summary.json").read_text()), list(csv.DictReader(file))
+
+
+def test_a_real_trunk_without_a_scale_and_then_with_one(shared_data, tmp_path):
+    photos = shared_data / "photos/trunk_phone/images"
+    plot(photos, tmp_path)
+    summary, trees = results(tmp_path)
+    assert (summary["photos_placed"], trees) == (18, [])
+    assert f"--scale {ENDS[0]} {ENDS[1]} METRES" in " ".join(summary["warnings"])
+
+    plot(photos, tmp_path, scale=(*ENDS, 0.955), centre=(33.6, 73.0))
+    summary, (tree,) = results(tmp_path)
+    assert summary["timings_s"]["matches"] == summary["timings_s"]["poses"] == 0
+    assert 35 <= float(tree["dbh_cm"]) <= 43
+    assert (float(tree["lat"]), float(tree["lon"])) == pytest.approx((33.6, 73.0), abs=1e-5)
+
+    plot(photos, tmp_path, scale=(*ENDS, 0.955 / 2))
+    assert float(results(tmp_path)[1][0]["dbh_cm"]) == pytest.approx(float(tree["dbh_cm"]) / 2, rel=0.02)
+
+
+def test_targets_and_geotags_each_scale_an_untidy_folder(scene, tmp_path):
+    scene.write_photos(tmp_path, 16, arc_deg=180, rtk=True)
+    photos = sorted((tmp_path / "photos").iterdir())
+    for path in photos[3:6]:  # held upright, so stored on its side
+        with Image.open(path) as image:
+            exif, xmp, turned = image.getexif(), image.info["xmp"], image.rotate(90, expand=True)
+        exif[Base.Orientation] = 6
+        turned.save(path, quality=95, exif=exif, xmp=xmp)
+    shutil.copy(photos[0], photos[0].with_name("IMG_0001 (1).jpg"))
+    photos[0].with_name("IMG_0099.jpg").write_bytes(photos[8].read_bytes()[:20_000])
+    plot(tmp_path / "photos", tmp_path / "out")
+
+    summary, _ = results(tmp_path / "out")
+    assert (summary["photos"], summary["photos_placed"], summary["simulated"]) == (17, 16, True)
+    assert all(name in " ".join(summary["warnings"]) for name in ("IMG_0001 (1).jpg", "IMG_0099.jpg"))
+    score = score_result(tmp_path / "out", tmp_path / "truth").figures()
+    assert (score["found"], score["false"]) == (3, 0)
+    assert score["dbh_rmse_cm"] < 2
+    assert score["position_rmse_m"] < 0.1
+    checks = measure_photos(
+        tmp_path / "photos", MeasureSettings(), Run(tmp_path / "out/.cache")
+    ).photography.scale_checks
+    assert {check.source: check.ratio for check in checks} == pytest.approx(
+        {"targets": 1, "geotags": 1}, abs=0.01
+    )
+
+
+def test_a_video_scaled_between_two_moments(scene, tmp_path):
+    scene.write_video(tmp_path, 50, arc_deg=150, fps=5)
+    distance_m = np.linalg.norm(scene.pose(3)[0] - scene.pose(141)[0])
+    plot(tmp_path / "walk.mp4", tmp_path / "out", scale=("0.2", "0:09.4", distance_m))
+    summary, _ = results(tmp_path / "out")
+    assert 10 <= summary["photos"] == summary["photos_placed"] <= 30
+    assert "disagree" not in " ".join(summary["warnings"])  # with the targets
+    score = score_result(tmp_path / "out", tmp_path / "truth").figures()
+    assert (score["found"], score["false"]) == (3, 0)
+    assert score["dbh_rmse_cm"] < 2
+    with pytest.raises(InputError, match="beyond the end"):
+        plot(tmp_path / "walk.mp4", tmp_path / "out", scale=("0", "60", 5.0))
+
+
+def test_frames_are_chosen_by_movement_and_sharpness():
+    wall = cv2.resize(np.random.default_rng(1).integers(256, size=(40, 200, 3), dtype=np.uint8), (1200, 240))
+    shifts = [0] * 20 + list(range(0, 400, 8))
+    frames = [
+        (i, cv2.blur(wall[:, x : x + 320], (1, 1) if i % 3 == 0 else (5, 1))) for i, x in enumerate(shifts)
+    ]
+    first, *rest = (index for index, _ in key_frames(frames))
+    assert first == 0
+    assert 5 <= len(rest) <= 8
+    assert all(index > 20 and index % 3 == 0 for index in rest[:-1])
+
+
+@pytest.mark.parametrize(
+    ("scale", "words"),
+    [
+        (("nothing.png", ENDS[1], 1.0), "not among the photos"),
+        ((ENDS[0], ENDS[0], 1.0), "one place twice"),
+        ((*ENDS, 0.0), "metres"),
+        ((*ENDS, float("nan")), "metres"),
+    ],
+)
+def test_a_bad_scale_is_refused_before_the_long_work(shared_data, tmp_path, scale, words):
+    with pytest.raises(InputError, match=words):
+        measure_photos(shared_data / "photos/trunk_phone/images", MeasureSettings(scale=scale), Run(tmp_path))
+    assert not list(tmp_path.iterdir())
+
+
+def test_what_cannot_be_reconstructed_is_refused_in_one_line(stemwalk, tmp_path):
+    (tmp_path / "walk.mp4").write_bytes(b"\0\0\0\x18ftypmp42" + bytes(5000))
+    done = stemwalk("plot", tmp_path / "walk.mp4", "-o", tmp_path / "out")
+    assert (done.returncode, len(done.stderr.splitlines())) == (2, 1)
+    assert "walk.mp4: cannot be read" in done.stderr
+    (tmp_path / "photos").mkdir()
+    for number in range(4):
+        noise = np.random.default_rng(number).integers(1 + 85 * number, size=(30, 40), dtype=np.uint8)
+        Image.fromarray(noise).resize((320, 240)).save(tmp_path / f"photos/{number}.jpg")
+    with pytest.raises(InputError, match="can be joined"):
+        plot(tmp_path / "photos", tmp_path / "out")
