@@ -11,7 +11,6 @@ smoothing, variable-window maxima and a watershed. The large inputs are mirrored
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -28,6 +27,7 @@ from skimage.segmentation import watershed
 
 from stemwalk_station import classify_crowns, measure_canopy
 from stemwalk_station.canopy import classifier, scoring
+from stemwalk_station.canopy.crowns import joined_to_tops
 from stemwalk_station.canopy.surface import highest_in_cells
 from stemwalk_station.formats.clouds import read_cloud, write_cloud
 from stemwalk_station.formats.crown_labels import read_labels
@@ -80,8 +80,8 @@ def baseline_on_raster(height_m, grid):
     markers = np.zeros(grid.shape, int)
     markers[at] = np.arange(1, len(tops) + 1)
     labels = watershed(-smooth_m, markers, mask=smooth_m > 2)
-    labels[(height_m < np.append(0, tip_m[at])[labels] / 2) & (markers == 0)] = 0
-    spans = ndimage.find_objects(labels)
+    labels[height_m < np.append(0, tip_m[at])[labels] / 2] = 0
+    spans = ndimage.find_objects(joined_to_tops(labels, np.array(tops)).labels)
     boxes = [grid.window(r.start, c.start, r.stop - r.start, c.stop - c.start).bounds for r, c in spans]
     return np.column_stack([grid.centres(*at), tip_m[at]]), shapely.box(*np.array(boxes).T)
 
@@ -98,6 +98,7 @@ def trees(work, _):
         "baseline": lambda: baseline(CHABLAIS),
         "default": lambda: ours(CHABLAIS, work / "c"),
         "default, --ground filter": lambda: ours(CHABLAIS, work / "c", ground="filter"),
+        "wang2021": lambda: ours(CHABLAIS, work / "c", terrain_method="wang2021", crown_method="wang2021"),
         "he2019": lambda: ours(CHABLAIS, work / "c", terrain_method="he2019", crown_method="he2019"),
     }.items():
         tops_m = found()[0]
@@ -164,16 +165,24 @@ def classify(work, _):
     )
 
 
+# A child's ru_maxrss starts from its parent's, so it reports its own peak. Linux only.
+MEASURED = """
+import atexit, time
+from stemwalk_station.cli import main
+peak_kb = lambda: open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
+atexit.register(lambda: print(time.process_time(), peak_kb()))
+main()
+"""
+
+
 def timed(label, *arguments):
     started = time.perf_counter()
-    command = [sys.executable, "-m", "stemwalk_station", "drone", "canopy", *map(str, arguments)]
-    process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    wall_s, peak_mb = time.perf_counter() - started, usage.ru_maxrss / 1024
-    assert status == 0, command
+    command = [sys.executable, "-c", MEASURED, "drone", "canopy", *map(str, arguments)]
+    cpu_s, peak_kb = map(float, subprocess.run(command, capture_output=True, check=True).stdout.split())
+    wall_s, peak_mb = time.perf_counter() - started, peak_kb / 1024
     summary = json.loads((Path(arguments[-1]) / "summary.json").read_text())
     found = f"{summary['area_m2'] / 1e4:.1f} ha, {summary['trees']} trees"
-    print(f"{label}: {found}; {wall_s:.1f} s, {usage.ru_utime + usage.ru_stime:.1f} CPU-s, {peak_mb:.0f} MB")
+    print(f"{label}: {found}; {wall_s:.1f} s, {cpu_s:.1f} CPU-s, {peak_mb:.0f} MB")
     return wall_s, peak_mb
 
 

@@ -56,7 +56,7 @@ class Trees:
 def find_trees(
     height_m: np.ndarray, grid: Grid, method: str, least_m: float, imagery: Imagery | None = None
 ) -> Trees:
-    """Trees of at least `least_m`, by one of `METHODS`. "network" and "wang2021" need `imagery`.
+    """Trees of at least `least_m`, by one of `METHODS`. "network" needs `imagery`.
 
     A crown whose highest cell is on the edge of the data has its top beyond it, and is left out unless the
     image shows its middle.

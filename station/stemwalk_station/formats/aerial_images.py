@@ -1,5 +1,6 @@
 """An orthophoto of any bands and depth, as values from 0 to 1 on a grid of ours."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from stemwalk_station.geometry.grid import Bounds, Grid
 
 _OVERVIEW_PX = 500
 _BRIGHTEST_PERCENTILE = 99.5
-_DISPLAY_GAMMA = 2.2
+_MIDDLE_GREY, _LEAST_GAMMA = 0.5, 0.4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,20 +20,23 @@ class AerialImage:
     file: RasterFile
     crs: str | None  # of the grids that it is asked for
     pixel_m: float
-    white: float  # the stored value that becomes 1
+    white: float = 255.0  # the stored value that becomes 1
+    gamma: float = 1.0  # the power that makes linear values, such as reflectance, look like a photo
     shift_m: tuple[float, float] = (0.0, 0.0)  # east and north, by which it is moved
 
     @property
     def rgb_bands(self) -> list[int] | None:
         """The numbers of red, green and blue; None if it cannot be told which they are."""
-        names = [name.strip().lower() for name in self.file.band_names]
+        names = [re.sub(r"[\W\d_]|nm", "", name.lower()) for name in self.file.band_names]
         if {"red", "green", "blue"} <= set(names):
             return [self.file.bands[names.index(colour)] for colour in ("red", "green", "blue")]
-        return (
-            list(self.file.bands[:3])
-            if len(names) in (3, 4) and not any(names) and self.white == 255
-            else None
-        )
+        is_picture = len(names) == 3 or (len(names) == 4 and self.file.dtype == "uint8")
+        return list(self.file.bands[:3]) if is_picture and not any(names) else None
+
+    @property
+    def shown_bands(self) -> list[int]:
+        bands = self.file.bands
+        return self.rgb_bands or [bands[round(share * (len(bands) - 1))] for share in (0.6, 0.35, 0.1)]
 
     def in_pixels(self) -> "AerialImage":
         """The image in a frame of its own pixels: x is the column, and y the negative of the row."""
@@ -48,10 +52,7 @@ class AerialImage:
 
     def rgb(self, grid: Grid) -> np.ndarray:
         """As a camera would show it. Unnamed bands give false colours."""
-        count = len(self.file.bands)
-        spread = [self.file.bands[round(share * (count - 1))] for share in (0.6, 0.35, 0.1)]
-        values = self.bands(grid, self.rgb_bands or spread).clip(0, 1)
-        return values if self.white == 255 else values ** np.float32(1 / _DISPLAY_GAMMA)
+        return self.bands(grid, self.shown_bands).clip(0, 1) ** np.float32(self.gamma)
 
     def picture(self, grid: Grid) -> np.ndarray:
         """8-bit (rows, columns, 3), white where there is no image."""
@@ -72,12 +73,16 @@ def open_aerial_image(
             )
             raise InputError(path, "does not overlap the canopy", cure)
     grid = file.grid(crs)
-    white = 255.0
-    if file.dtype != "uint8":
-        coarse = Grid.covering(grid.bounds, grid.cell_m * max(1, max(grid.shape) / _OVERVIEW_PX))
-        values = file.read(coarse, crs, "nearest")
-        white = float(np.nanpercentile(values, _BRIGHTEST_PERCENTILE)) if (values > 0).any() else 1.0
-    return AerialImage(file=file, crs=crs, pixel_m=grid.cell_m, white=white or 1.0)
+    image = AerialImage(file=file, crs=crs, pixel_m=grid.cell_m)
+    if file.dtype == "uint8":
+        return image
+    coarse = Grid.covering(grid.bounds, grid.cell_m * max(1, max(grid.shape) / _OVERVIEW_PX))
+    values = file.read(coarse, crs, "nearest", image.shown_bands)
+    if not (values > 0).any():
+        return image
+    middle, white = np.percentile(values[values > 0], [50, _BRIGHTEST_PERCENTILE]).tolist()
+    gamma = np.log(_MIDDLE_GREY) / np.log(min(middle / white, _MIDDLE_GREY))
+    return replace(image, white=white, gamma=max(float(gamma), _LEAST_GAMMA))
 
 
 def overlaps(one: Bounds, other: Bounds) -> bool:

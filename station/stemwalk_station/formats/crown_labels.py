@@ -1,5 +1,6 @@
 """The user's labels for `drone classify`: points or polygons on the map, or boxes in an image's pixels."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -94,7 +95,11 @@ def _text(value: object) -> str:
     return "" if text.lower() in BLANKS else text
 
 
+def _plain(text: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split()).rstrip(".")
+
+
 def _alike(texts: Sequence[str]) -> np.ndarray:
-    """Names that differ only in case or spacing are one, spelled as they first were."""
+    """Names that differ only in case, spacing or a last full stop are one, spelled as they first were."""
     first: dict[str, str] = {}
-    return np.array([first.setdefault("".join(text.casefold().split()), text) for text in texts], object)
+    return np.array([first.setdefault(_plain(text), text) for text in texts], object)

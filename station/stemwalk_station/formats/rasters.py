@@ -30,7 +30,7 @@ MAX_VALUES_AT_ONCE = 500_000_000  # cells times bands in one read: 2 GB as float
 # Not VRT or the like: such a file can name other files, and addresses on the network.
 _DRIVERS = ["GTiff", "AAIGrid", "HFA", "JP2OpenJPEG", "PNG", "JPEG"]
 _GDAL_ERRORS = (RasterioError, CPLE_BaseError)
-_CACHE_BYTES = 64 * 2**20  # GDAL's own default is a share of the machine's memory
+_CACHE_BYTES = 32 * 2**20  # GDAL's own default is a share of the machine's memory
 _UNDECLARED_NODATA_BELOW, _UNDECLARED_NODATA_ABOVE = -9998.0, 1e30
 _OWN_FRAME = "EPSG:3857"  # stands in on both sides of a warp, which needs some CRS
 _UNITS_M = {"m": 1.0, "metre": 1.0, "meter": 1.0, "metres": 1.0, "meters": 1.0}
@@ -115,7 +115,8 @@ class RasterFile:
             values[:, row : row + rows, column : column + columns] = self._read_window(inside, bands)
             return values
         # A much finer file is thinned as it is read, so that memory follows the grid and not the file.
-        shrink = max(1, int(window.width / grid.shape[1] / 2)) if resampling != "max" else 1
+        finer = window.width / grid.shape[1]
+        shrink = max(1, {"max": 1, "nearest": round(finer)}.get(resampling, int(finer / 2)))
         source = self._read_window(inside, bands, shrink)
         placed = Affine(*self.transform) @ Affine.translation(first_column, first_row)
         same = self._is_in(crs)

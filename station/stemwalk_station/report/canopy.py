@@ -26,7 +26,7 @@ _CROWNS = {
     "watershed": "variable-window tops and watershed, on the heights",
     "network": "a network on the image and the heights, completed by watershed",
     "he2019": "tops by the contour test of He et al. 2019, and watershed",
-    "wang2021": "objects of image and heights, after Wang et al. 2021",
+    "wang2021": "Wang et al. 2021: objects of image and heights, or with no image a watershed",
 }
 
 

@@ -41,7 +41,7 @@ from stemwalk_station.stages.tiling import Tile, TileCache, tiles_over
 
 PathText = str | PathLike[str]
 
-_POINTS_A_TILE, _CELLS_A_SIDE, _PIXELLED_SIDE_M = 1_500_000, 1000, 250.0
+_POINTS_A_TILE, _CELLS_A_SIDE, _PIXELLED_SIDE_M = 800_000, 1000, 250.0
 _TILE_SIDES_M = 16.0, 4000.0
 _OVERVIEW_PX, _CLOSE_UP_M = 1000, 80.0
 _NO_DATA = 255

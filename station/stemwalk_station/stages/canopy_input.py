@@ -27,6 +27,7 @@ _CELL_M_FROM_DENSITY = ((100.0, FINEST_CELL_M), (10.0, 1 / 3), (1.2, 0.5), (0.0,
 _LEAST_POINTS, _LEAST_DENSITY = 10, 0.2
 _LEAST_GROUND_SHARE = 0.002
 _SMALL_FILE_POINTS = 10_000  # a sliver of a tile may well have no ground
+_CHUNK_POINTS = 500_000
 _SAMPLES, _SAMPLE_M = 4, 96.0
 _FOLDER_KINDS = ((".las", ".laz", ".ply"), rasters.SUFFIXES, (".xyz", ".pts"))
 
@@ -104,6 +105,9 @@ def store_clouds(
     source: Path, files: list[Path], store: PointStore, crs: str | None, out_crs: str | None, warn: Warn
 ) -> Extent:
     """Read the clouds once, into `store`."""
+    files = (
+        [path for path in files if not _is_empty(path, crs, warn)] or files[:1] if len(files) > 1 else files
+    )
     first = open_cloud(files[0], crs=crs, out_crs=out_crs, warn=warn)
     ground_shares: list[tuple[int, float]] = []
     seen = {"has_colours": False, "pierces": False}
@@ -116,7 +120,7 @@ def store_clouds(
             if cloud.crs != first.crs:
                 raise InputError(files[0], f"has no CRS, but {path.name} has", "Give it with --crs EPSG:N.")
             count = ground = 0
-            for chunk in map(Cloud.without_noise, cloud.chunks()):
+            for chunk in map(Cloud.without_noise, cloud.chunks(_CHUNK_POINTS)):
                 count += len(chunk)
                 ground += 0 if chunk.classes is None else int((chunk.classes == GROUND).sum())
                 seen["has_colours"] |= chunk.colours is not None and bool(chunk.colours.any())
@@ -236,6 +240,17 @@ def _is_raster(path: Path) -> bool:
         return path.suffix.lower() in rasters.SUFFIXES
     with path.open("rb") as file:  # a grid, or a list of points
         return b"ncols" in file.read(400).lower()
+
+
+def _is_empty(tile: Path, crs: str | None, warn: Warn) -> bool:
+    try:
+        open_cloud(tile, crs=crs, warn=lambda _: None)
+    except InputError as error:
+        if "no points" not in error.cause:
+            raise
+        warn(f"{tile} holds no points, and was passed over.")
+        return True
+    return False
 
 
 def _once(warn: Warn) -> Warn:

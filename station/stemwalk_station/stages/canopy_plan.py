@@ -69,7 +69,9 @@ def plan_ground(
     if terrain_file:
         if settings.ground == "filter":
             raise InputError("--ground filter", "finds the terrain that --terrain supplies", "Give only one.")
-        ground = "raster"
+        ground, reach = "raster", shapely.box(*terrain_file.bounds(extent.crs)).buffer(5)
+        if not reach.covers(shapely.box(*extent.grid.bounds)):
+            warn(f"{terrain} covers only a part of the input, and nothing is measured from it elsewhere.")
         if isinstance(source, Mosaic) and not extent.is_elevation:
             # Near sea level the values alone may not tell, but a surface lies on its terrain.
             lowest_m = _lowest_over(terrain_file, source, extent)
@@ -123,8 +125,10 @@ def plan_image(work: CanopyWork, path: Path | None, settings: CanopySettings, wa
     """The work with its image, and the method that "auto" stands for."""
     method, extent = settings.crown_method, work.extent
     if path is None:
-        if method in ("network", "wang2021"):
-            raise InputError(f"--crown-method {method}", "needs an image", "Give one with --image TIF.")
+        if method == "network":
+            raise InputError("--crown-method network", "needs an image", "Give one with --image TIF.")
+        if method == "wang2021":
+            warn("With no image, wang2021 is that paper's method for heights alone: maxima and a watershed.")
         return replace(work, crown_method="watershed" if method == "auto" else method)
     image = open_aerial_image(path, extent.crs, extent.grid.bounds, settings.map_crs)
     unfit = None
@@ -166,7 +170,7 @@ def with_model(work: CanopyWork) -> CanopyWork:
     """The work with the network's weights, or with Wang's classifier fitted to samples of the input."""
     if work.crown_method == "network":
         return replace(work, model=_weights())
-    if work.crown_method != "wang2021":
+    if work.crown_method != "wang2021" or work.image is None:
         return work
     features = []
     for window in work.extent.samples():

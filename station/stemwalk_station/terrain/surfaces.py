@@ -9,7 +9,7 @@ from stemwalk_station.geometry.grid import Grid
 COARSEST_M = 32.0
 _TRIANGLE_RADII_M = 4.0, 48.0  # of the circle through the corners: always used below, never above
 _LOCAL_RADIUS_M, _PLANE_REACH_M, _PLANE_NEIGHBOURS = 8.0, 2.5, 24
-_RBF_NEIGHBOURS, _RBF_BATCH = 12, 20_000
+_RBF_NEIGHBOURS, _BATCH = 12, 20_000
 
 
 def lowest_in_cells(xy_m: np.ndarray, z_m: np.ndarray, cell_m: float) -> np.ndarray:
@@ -69,7 +69,10 @@ def triangulated_surface(ground_m: np.ndarray, grid: Grid) -> np.ndarray:
     nudge = 1e-4 * np.sin(np.round(ground_m[:, :2] % 1000, 4) @ [[127.1, 269.5], [311.7, 183.3]])
     mesh = triangulate(ground_m[:, :2] - corner + nudge)
     if mesh is not None:
-        triangle, z_m = on_triangles(mesh, ground_m[:, 2], centres - corner)
+        triangle = np.empty(len(centres), np.int32)
+        for start in range(0, len(centres), _BATCH):
+            part = slice(start, start + _BATCH)
+            triangle[part], z_m[part] = on_triangles(mesh, ground_m[:, 2], centres[part] - corner)
         sides = mesh.points[mesh.simplices] - mesh.points[np.roll(mesh.simplices, 1, axis=1)]
         length_m = np.linalg.norm(sides, axis=2)
         radius_m = length_m.prod(axis=1) / np.maximum(2 * np.abs(_cross(sides[:, 0], sides[:, 1])), 1e-12)
@@ -118,8 +121,8 @@ def rbf_surface(ground_m: np.ndarray, grid: Grid, kernel: str) -> np.ndarray:
     trend = smooth_surface(ground_m, grid, 4.0)
     left_m, centres = ground_m[:, 2] - sample(*trend, ground_m), cell_centres(grid)
     z_m, tree, k = sample(*trend, centres), KDTree(ground_m[:, :2]), min(_RBF_NEIGHBOURS, len(ground_m))
-    for start in range(0, len(centres), _RBF_BATCH):
-        part = slice(start, start + _RBF_BATCH)
+    for start in range(0, len(centres), _BATCH):
+        part = slice(start, start + _BATCH)
         distance_m, near = tree.query(centres[part], range(1, k + 1))
         x, y = ground_m[near, 0], ground_m[near, 1]
         apart_m = np.hypot(x[:, :, None] - x[:, None], y[:, :, None] - y[:, None])

@@ -10,7 +10,7 @@ from scipy.interpolate import LinearNDInterpolator
 
 from stemwalk_station.canopy import scoring
 from stemwalk_station.formats.clouds import read_cloud
-from stemwalk_station.formats.rasters import open_raster
+from stemwalk_station.formats.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.terrain.surfaces import cell_centres, sample
 
@@ -69,6 +69,15 @@ def test_an_image_that_lies_metres_off_is_registered(aerial, canopy, tmp_path):
             copy.write(file.read())
     found = canopy(aerial / "neon/TEAK_053.laz", image=tmp_path / "moved.tif")
     assert found.summary["image_shift_m"] == pytest.approx([-3, 2], abs=0.75)
+    assert scoring.match_boxes(found.crowns, drawn(aerial, "TEAK_053")).f_score > 0.55
+
+
+def test_an_image_of_linear_reflectance_serves_the_network_too(aerial, canopy, tmp_path):
+    file = open_raster(aerial / "neon/TEAK_053_rgb.tif")
+    linear, names = 0.3 * (file.read()[::-1] / 255) ** 2.2, ["Blue 475 nm", "Green 560 nm", "Red 668 nm"]
+    write_raster(tmp_path / "linear.tif", linear, file.grid(), file.crs, band_names=names)
+    found = canopy(aerial / "neon/TEAK_053.laz", image=tmp_path / "linear.tif")
+    assert found.summary["crown_method"] == "network"
     assert scoring.match_boxes(found.crowns, drawn(aerial, "TEAK_053")).f_score > 0.55
 
 

@@ -39,7 +39,7 @@ def assert_the_trees(found, hillside, within_m=0.6):
 @pytest.mark.parametrize("method", ["planes", "he2019", "wang2021"])
 def test_trees_on_a_steep_slope(canopy, saved, hillside, method):
     found = canopy(
-        saved(hillside.cloud), terrain_method=method, crown_method="he2019" if method == "he2019" else "auto"
+        saved(hillside.cloud), terrain_method=method, crown_method=method.replace("planes", "auto")
     )
     assert_the_trees(found, hillside)
     ground_m = [float(row["z_m"]) for row in found.rows]
@@ -187,7 +187,7 @@ def test_refusals_name_the_cause(canopy, saved, hillside, aerial, tmp_path):
         (cloud, {"ground": "cloth"}, "Choose from"),
         (cloud, {"image": image}, "does not overlap"),
         (cloud, {"image": aerial / "neon/SOAP_061_rgb.png"}, "no position"),
-        (cloud, {"crown_method": "wang2021"}, "needs an image"),
+        (cloud, {"crown_method": "network"}, "needs an image"),
         (cloud, {"min_height_m": float("nan")}, "--min-height"),
         (cloud, {"tile_m": 0}, "--tile"),
         (image, {}, "--image"),

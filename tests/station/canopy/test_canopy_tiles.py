@@ -33,12 +33,12 @@ def test_three_tile_sizes_give_the_untiled_trees(aerial, canopy):
         assert_same(found, whole)
 
 
-def test_a_folder_of_tiles_with_one_missing_gives_the_trees_of_one_file(aerial, canopy, tmp_path):
+def test_a_folder_of_tiles_with_an_empty_one_gives_the_trees_of_one_file(aerial, canopy, tmp_path):
     cloud = read_cloud(aerial / "lidar/bcts_1.laz")
     cell = ((cloud.xyz_m[:, :2] - cloud.xyz_m[:, :2].min(axis=0)) // [63, 81]) @ [1, 3]
     write_cloud(tmp_path / "one.laz", cloud.select(cell != 4))
-    for index in set(range(9)) - {4}:
-        write_cloud(tmp_path / f"tiles/{index}.laz", cloud.select(cell == index))
+    for index in range(9):
+        write_cloud(tmp_path / f"tiles/{index}.laz", cloud.select((cell == index) & (cell != 4)))
     assert_same(canopy(tmp_path / "tiles", "tiled", tile_m=64), canopy(tmp_path / "one.laz", tile_m=1000))
 
 
