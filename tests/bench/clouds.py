@@ -1,7 +1,7 @@
 """`stemwalk plot` against 3DFin on the real clouds, whole commands from start to finish; or on a huge scan.
 
     python tests/bench/clouds.py [--venv DIR] [--only NAME ...]
-    python tests/bench/clouds.py --millions 100
+    python tests/bench/clouds.py --millions 100 [--tiles N]
 
 3DFin is installed with uv into its own environment, DIR, unless it is there already. Linux and macOS only.
 """
@@ -99,12 +99,12 @@ def race(names, venv, scratch):
             print(f"{len(trees)}: {against_reference(name, trees)}", flush=True)
 
 
-def huge_scan(millions, scratch):
-    """The pine plot, each of its points taken again and again with 3 mm of noise, in nine tiles."""
+def huge_scan(millions, side, scratch):
+    """The pine plot, each of its points taken again and again with 3 mm of noise, in `side` by `side` tiles."""
     tile_m = read_cloud(GROUND / "clouds" / "pine_plot.laz", crs="m").xyz_m
     tile_m = tile_m - np.outer(tile_m[:, 0], [0, 0, -0.07])  # levelled, so that the tiles meet
     random, copies = np.random.default_rng(0), round(millions * 1e6 / len(tile_m))
-    corners_m = ([10 * (copy % 3), 10 * (copy // 3 % 3), 0] for copy in range(copies))
+    corners_m = ([10 * (copy % side), 10 * (copy // side % side), 0] for copy in range(copies))
     write_cloud(scratch / "huge.laz", (Cloud(random.normal(tile_m + corner, 0.003)) for corner in corners_m))
     (wall_s, cpu_s, peak_gb), trees = plot(scratch / "huge.laz", scratch / "huge")
     print(f"{copies * len(tile_m):,} points: {wall_s:.0f} s, {cpu_s:.0f} CPU s, peak {peak_gb:.1f} GB")
@@ -116,13 +116,14 @@ def main():
     parser.add_argument("--venv", type=Path, default=Path(tempfile.gettempdir()) / "3dfin-venv")
     parser.add_argument("--only", nargs="+", choices=CLOUDS, default=CLOUDS)
     parser.add_argument("--millions", type=float)
+    parser.add_argument("--tiles", type=int, default=3, help="of 10 m, along each side of the huge scan")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         # As after pip install, both programs start from compiled bytecode.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.environ.setdefault("PYTHONPYCACHEPREFIX", scratch)
         if options.millions:
-            huge_scan(options.millions, Path(scratch))
+            huge_scan(options.millions, options.tiles, Path(scratch))
         else:
             race(options.only, options.venv, Path(scratch))
 

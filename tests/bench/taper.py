@@ -155,9 +155,8 @@ def main():
             pooled = np.concatenate([heights for _, heights in results.values()])
             print(f"  Kunze, prior from the other files by {title}: RMSE {rmse_percent(pooled, truth):.1f}%")
             for name, (median, heights) in results.items():
-                print(
-                    f"    {name:18} r {median:.2f}  RMSE {rmse_percent(heights, true_heights(files[name])):.1f}%"
-                )
+                error = rmse_percent(heights, true_heights(files[name]))
+                print(f"    {name:18} r {median:.2f}  RMSE {error:.1f}%")
         paper = np.array([three_diameters(between(rows, highest_m)) for rows, _ in stems])
         solved = np.isfinite(paper)
         error = rmse_percent(paper[solved], truth[solved])

@@ -6,7 +6,7 @@ reads the rest.
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -28,6 +28,7 @@ _AXES = [
 ]
 _BANDS = [("r", "red", "rf"), ("g", "green", "gf"), ("b", "blue", "bf")]
 _UNITS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "feet": 0.3048}
+_MISSING = ("", "na", "n/a", "null", "#n/a", "#num!", "#value!", "#div/0!", "#ref!")
 _GROUPING = "\u00a0\u202f'\u2019"  # between thousands
 # Separator (None for blanks) and decimal comma, in the order that they are tried.
 _DIALECTS = [(";", False), (";", True), ("\t", False), ("\t", True), (None, False), (",", False)]
@@ -40,6 +41,8 @@ class _Dialect:
     decimal_comma: bool
 
     def plain(self, text: str) -> str:
+        if self.separator == "," and '"' in text:
+            text = re.sub(r'"[^"\n]*"', _without_commas, text)
         text = text.replace('"', "").replace("\u2212", "-")
         if not text.isascii() or "'" in text:
             text = text.translate(dict.fromkeys(map(ord, _GROUPING)))
@@ -47,6 +50,11 @@ class _Dialect:
 
     def cells(self, line: str) -> list[str]:
         return [cell.strip() for cell in self.plain(line).split(self.separator)]
+
+
+def _without_commas(quoted: re.Match[str]) -> str:
+    """Beside a decimal point, commas part the thousands; alone, one is the decimal mark."""
+    return quoted[0].replace(",", "" if "." in quoted[0] else ".")
 
 
 def open_text(path: Path) -> StoredCloud:
@@ -116,7 +124,7 @@ def _titles(line: str, dialect: _Dialect) -> list[list[str]]:
     return [re.findall(r"[a-z]+", cell) or [""] for cell in cells]
 
 
-def _find(titles: list[list[str]], wanted: list[tuple[str, ...]]) -> list[int] | None:
+def _find(titles: list[list[str]], wanted: Sequence[tuple[str, ...]]) -> list[int] | None:
     first_words = [words[0] for words in titles]
     found = [next((first_words.index(n) for n in names if n in first_words), None) for names in wanted]
     return None if None in found else [column for column in found if column is not None]
@@ -146,10 +154,15 @@ def _table(
     for number, line in enumerate(lines, before + 1):
         cells, bare = dialect.cells(line.rstrip("\x1a\0")), line.strip()
         # Scans that were joined repeat their titles, or their count of points.
-        if not any(cells) or bare.startswith(("#", "//")) or line in titles:
+        if (
+            not any(cells)
+            or (bare.startswith(("#", "//")) and cells[0].lower() not in _MISSING)
+            or line in titles
+        ):
             continue
         if bare.isdecimal() and line.endswith("\n"):
             continue
+        cells = ["nan" if cell.lower() in _MISSING else cell for cell in cells]
         row = [_number(cells[column]) if column < len(cells) else None for column in columns]
         if None in row:
             cause = f"line {number} is cut short or is not a point: {bare[:60]!r}"

@@ -15,7 +15,7 @@ _TAPER_PER_M = 0.03
 
 
 def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float = 1.3) -> list[Axis]:
-    """The stems, each with a rough radius all the way up. Without terrain, the lowest points serve as ground."""
+    """The stems, each with a rough radius all the way up. Without terrain, the cloud's base serves."""
     if len(xyz_m) == 0:
         return []
     terrain = terrain or level_ground(float(np.percentile(xyz_m[:, 2], 0.2)) - _SEED_BAND_M[0])

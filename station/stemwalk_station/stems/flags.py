@@ -18,8 +18,8 @@ MEANINGS = {
     NO_GROUND: "No ground was seen. Measured at the cameras' height, or up from the stem's lowest point.",
     GROUND_GUESSED: "No ground was seen within a metre, so breast height rests on the ground farther off.",
     SWELLING: "A swelling or whorl lies at breast height, so the stem was measured just above it.",
-    HIDDEN: "No section could be fitted at breast height. It was measured at the height given, or not at all.",
+    HIDDEN: "No section fits at breast height. The stem was measured at the height given, or not at all.",
     FORK: "One of the stems of a fork below breast height.",
     IRREGULAR: "The section is far from round, as at a buttress or where stems have fused. Check it.",
-    BROKEN_TOP: "The stem ends without a crown, in a scan that shows the canopy. Its height is a lower bound.",
+    BROKEN_TOP: "The stem ends without a crown, in a scan that shows the canopy. Its height is a minimum.",
 }

@@ -96,11 +96,11 @@ def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
         return np.clip(steps, 0, len(HEIGHTS_M) - 1).ravel()
 
     fits = [one @ scatter for one in evidence]  # each (scatters, forms, height on the curve)
-    curves = (
+    log_curves = (
         -0.5
         * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + ((_TURNS - _USUAL_TURN) / _TURN_SPREAD) ** 2).ravel()
     )
-    log_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] - 0.5 * _FORM_STEPS[:, None] ** 2 + curves
+    log_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] - 0.5 * _FORM_STEPS[:, None] ** 2 + log_curves
     for tree, fit in enumerate(fits):
         log_plots += np.log(fit)[:, :, on_curve(tree)]
     plots = np.exp(log_plots - log_plots.max())

@@ -75,7 +75,7 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
     )
 
 
-def unseen_girth_se(arc_deg: np.ndarray | float) -> np.ndarray:
+def unseen_girth_se(arc_deg: np.ndarray | float) -> np.ndarray | float:
     """The relative error of a circle's diameter that comes of seeing only an arc of a stem's girth."""
     return np.interp(
         arc_deg, [30, 60, 90, 120, 180, 240, 300, 360], [0.5, 0.3, 0.18, 0.11, 0.05, 0.02, 0.008, 0.005]
@@ -107,7 +107,7 @@ def _stiffness(radius_m: float, count: int) -> np.ndarray:
 
 
 def _worth(angles: np.ndarray, weights: np.ndarray, noise_m: float) -> np.ndarray:
-    """Weights for least squares. Points in one sector share their errors, so many say little more than ten."""
+    """Weights for least squares. A sector's points share their errors, so many say no more than ten."""
     sectors = ((angles + np.pi) / (2 * np.pi) * 24).astype(int) % 24
     return weights / (1 + np.bincount(sectors, weights, 24)[sectors] / 10) / noise_m**2
 

@@ -74,7 +74,7 @@ def _patches(
 
 
 def _shape(patches: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Near 0 for a tall, thin patch and 1 for foliage; and its lean, in metres east and north per metre up."""
+    """Near 0 for a tall, thin patch and 1 for foliage; and its lean, east and north per metre up."""
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.einsum("nk,nk->n", weights, values)

@@ -44,7 +44,7 @@ def _is_long_and_round(axis: Axis, above_m: np.ndarray, least_length_m: float) -
     seen_m = np.minimum(np.diff(axis.z_m, prepend=axis.z_m[0] - 0.8), 1.0) @ pieces.filled
     radius_m = np.median(pieces.radius_m[above_m < above_m[0] + _BOLE_M])
     leans = axis.direction_at(axis.z_m[0], 2.0)[2] < np.cos(np.radians(20))
-    # The higher a stem first shows and the more it leans, the more of it must be seen for it not to be a limb.
+    # The higher a stem first shows and the more it leans, the more must be seen to tell it from a limb.
     long = seen_m >= max(least_length_m * (1.7 if leans else 1), 2 * (above_m[0] - 1.1))
     bends = np.percentile(pieces.arc_deg, 75) > FLAT_DEG + 60 * radius_m
     return bool(long and bends and 2 * radius_m > 0.7 * LEAST_DIAMETER_M)
@@ -106,7 +106,7 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
         return True  # alone and unbroken, however few its points
     # Among clutter it must show half its girth, or a third in strips that run on upward.
     girth, runs_on = cells.sum() / (len(layers) * _SECTORS), (cells[1:] & cells[:-1]).sum() / cells.sum()
-    is_bark = girth > 0.55 or (girth > 1 / 3 and runs_on > 0.62)
+    is_bark = girth > 0.55 or (girth > 1 / 3 and runs_on > 0.62 and contrast > 1.7 / girth)
     outgrows_shrubs = contrast > 5 or np.ptp(axis.z_m) > 1.6 * least_length_m
     return bool(is_bark and outgrows_shrubs and contrast > max(1.8, 1.2 / girth) and sigmas > 6.5)
 

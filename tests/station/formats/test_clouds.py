@@ -82,6 +82,15 @@ def test_bad_files_are_refused_with_their_cause(tmp_path, content, cause):
         read_cloud(tmp_path / "bad")
 
 
+def test_a_spreadsheets_numbers_and_gaps(tmp_path):
+    (tmp_path / "sheet.csv").write_text('x,y,z\n"470,621.5","3,810,222.25","2,5"\n#N/A,1,2\n1,,2\n')
+    warnings = []
+    assert read_cloud(tmp_path / "sheet.csv", warn=warnings.append).xyz_m.tolist() == [
+        [470621.5, 3810222.25, 2.5]
+    ]
+    assert "2 points without a position" in warnings[-1]
+
+
 def scattered(count):
     random = np.random.default_rng(0)
     fields = {"classes": random.integers(1, 3, count, np.uint8), "tree_id": random.integers(0, 70_000, count)}
