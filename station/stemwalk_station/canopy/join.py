@@ -69,7 +69,7 @@ def align(stems: Stems, canopy: Canopy, reach_m: float, north_known: bool = True
             fields, np.round(offsets_m / _STEP_M).astype(int) + half - steps, strict=True
         ):
             score += field[x : x + 2 * steps + 1, y : y + 2 * steps + 1]
-    shifts_m = _STEP_M * np.stack(np.mgrid[-steps : steps + 1, -steps : steps + 1], axis=-1)
+    shifts_m = _square_m(steps)
     by_shift = _log_prior(np.linalg.norm(shifts_m, axis=-1) / _USUAL_SHIFT_M)
     by_turn = _log_prior(turns_deg / _USUAL_TURN_DEG * north_known)
     belief = scores + by_shift + by_turn[:, None, None]
@@ -166,7 +166,7 @@ def _fields(
     canopy: Canopy, middle_m: np.ndarray, half: int, heights_m: np.ndarray, se_m: np.ndarray
 ) -> np.ndarray:
     """For each stem, the log of how much better each place [x, y] suits its top than places at large."""
-    places_m = middle_m + _STEP_M * np.stack(np.mgrid[-half : half + 1, -half : half + 1], axis=-1)
+    places_m = middle_m + _square_m(half)
     roof_m = canopy.sample(_roof_m(canopy), places_m.reshape(-1, 2)).reshape(places_m.shape[:2])
     flown = np.isfinite(roof_m)
     cells = np.round((canopy.xy_m - middle_m) / _STEP_M).astype(int) + half
@@ -179,12 +179,19 @@ def _fields(
         tops = np.zeros(flown.shape)
         np.add.at(tops, tuple(cells[used].T), shares * _height_fit(tops_m / height_m, _SEARCH_SPREAD))
         at_top = tops * _STRAY_SPREAD + _hidden(roof_m, height_m, _SEARCH_SPREAD)
-        chance = sum(share * ndimage.gaussian_filter(at_top, times * spread) for times, share in _SCATTER)
+        chance = np.sum(
+            [share * ndimage.gaussian_filter(at_top, k * spread) for k, share in _SCATTER], axis=0
+        )
         # Ground that is no forest must not flatter the rest, so the mean is over the canopy.
         forest = roof_m > 0.5 * np.median(heights_m)
         if forest.any():
             field[flown] = np.log(chance[flown] / chance[forest].mean())
     return fields
+
+
+def _square_m(half: int) -> np.ndarray:
+    """The offsets [x, y, 2] of the search's steps."""
+    return _STEP_M * (np.moveaxis(np.indices((2 * half + 1, 2 * half + 1)), 0, -1) - half)
 
 
 def _roof_m(canopy: Canopy) -> np.ndarray:

@@ -85,11 +85,7 @@ def _flight(
             "There are no totals: they need a plot with a boundary, trees, and the flight all over it."
         )
         return
-    tiles, rows, charts = (
-        [Figure("Area flown", number(units.land.of(carried.area_ha), 2), units.land.label)],
-        [],
-        [],
-    )
+    tiles, rows = [Figure("Area flown", number(units.land.of(carried.area_ha), 2), units.land.label)], []
     for name, total in carried.totals.items():
         label, unit = label_and_unit(name, units)
         whole: Unit = getattr(units, _TOTAL_UNITS.get(name, "tonnes"))
@@ -100,8 +96,6 @@ def _flight(
         tiles.append(Figure("Stems" if name == "stems_per_ha" else label, best, whole.label, note))
         checks = (total.mean, total.se, total.left_out_rmse, total.left_out_bias, total.plain_rmse)
         rows.append([f"{label} ({unit.label})", total.plots, *map(unit.text, checks)])
-        if total.se is not None and len(charts) < 2:
-            charts.append(_fit_chart(name, carried, units))
     yield page.figures(tiles)
     yield page.paragraph(
         "Crowns miss suppressed stems, so these are not sums of crowns. Each plot's whole figure is related "
@@ -112,7 +106,8 @@ def _flight(
     yield page.table(
         ["Figure", "Plots", "Mean", "SE", "RMSE, left out", "Bias, left out", "RMSE without the flight"], rows
     )
-    yield page.beside(*charts)
+    checked = [name for name, total in carried.totals.items() if total.se is not None]
+    yield page.beside(*(_fit_chart(name, carried, units) for name in checked[:2]))
     name = "basal_area_m2_ha" if "basal_area_m2_ha" in carried.maps else next(iter(carried.maps))
     label, unit = label_and_unit(name, units)
     plan = Map(carried.grid.bounds, north_deg=north_deg, unit=units.length.label)

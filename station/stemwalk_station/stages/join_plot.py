@@ -14,6 +14,7 @@ from stemwalk_station.canopy.join_records import JoinedPlot
 from stemwalk_station.canopy.join_tops import SHOULDER, TOP, Canopy, Stems, lean_of
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.stages.join_inputs import Flight, WalkedPlot, to_flight
+from stemwalk_station.stand.height_curve import without_modelled_heights
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.records import TreeList
 from stemwalk_station.stand.status import GONE, states_of
@@ -23,7 +24,7 @@ from stemwalk_station.stems.records import Stem
 from stemwalk_station.stems.trees import HEIGHT_ENTERED
 
 _REACH_M = 12.0, 30.0  # the least and the most that a plot is moved in the search
-_WIDEST_M = 300.0
+_WIDEST_M = 150.0
 _MARGIN_M = 6.0  # for tops that lean out of the plot
 _LEAST_FLOWN = 0.7
 _HEIGHT_SE_M = np.array([0.8, 1.3, 1.3])  # by kind of top; a lesser one is more often a neighbour's
@@ -172,7 +173,7 @@ def _ground_samples(plot: WalkedPlot, flight: Flight, placement: Placement, xy_m
 
 def _with_heights(plot: WalkedPlot, drone_m: np.ndarray, se_m: np.ndarray) -> TreeList:
     """A height from the field, or a surer tip, stands. The drone's heights inform the hidden stems'."""
-    trees = plot.trees
+    trees = without_modelled_heights(plot.trees)
     surer = ~(trees.height_high_m - trees.height_low_m > 2 * 1.96 * se_m) | trees.has_flag(HEIGHT_ENTERED)
     kept = (trees.height_source == "measured") & surer
     used = np.isfinite(drone_m) & ~kept
@@ -190,7 +191,6 @@ def _with_heights(plot: WalkedPlot, drone_m: np.ndarray, se_m: np.ndarray) -> Tr
                 heights_m[row] = stem.height.best_m, stem.height.low_m, stem.height.high_m
                 sources[row] = stem.height.source
     best_m, low_m, high_m = heights_m.round(2).T
-    trees = trees.flagged("height_from_curve", trees.has_flag("height_from_curve") & ~used)
     return replace(trees, height_m=best_m, height_low_m=low_m, height_high_m=high_m, height_source=sources)
 
 

@@ -83,12 +83,13 @@ def plot(
             "centre": centre,
             "crs": crs,
             "out_crs": out_crs,
-        }
-        options |= {
             "protocol_file": protocol and Path(protocol).name,
             "field_sheet": field_sheet and Path(field_sheet).name,
+            "columns": list(columns) or None,
         }
-        photography = measured.photography
+        photography, poses = measured.photography, None
+        if photography:
+            poses = replace(photography.poses, tie_points_m=np.empty((0, 3)), sightings=np.empty((0, 2), int))
         saved = SavedPlot(
             run=uuid.uuid4().hex,
             identity=identity,
@@ -97,7 +98,7 @@ def plot(
             date=measured.date,
             simulated=measured.simulated,
             input_hashes=measured.input_hashes | _hashes(protocol, field_sheet),
-            options=options | {"columns": list(columns) or None},
+            options=options,
             protocol=rules,
             frame=measured.frame,
             terrain=measured.stand.terrain,
@@ -107,8 +108,7 @@ def plot(
             notes=lay_notes(measured, rules.breast_height_m, run),
             sheet=sheet,
             species=header.species if header else None,
-            poses=photography
-            and replace(photography.poses, tie_points_m=np.empty((0, 3)), sightings=np.empty((0, 2), int)),
+            poses=poses,
             photo_paths=[str(photo.resolve()) for photo in photography.paths] if photography else [],
             warnings=list(run.warnings),
             timings_s=dict(run.timings_s),

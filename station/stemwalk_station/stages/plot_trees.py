@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -140,7 +141,7 @@ def _section(tree: Tree, breast_m: float) -> Section | None:
     if tree.dbh_cm is None:
         return None
     centre_m, unknown = tree.stem.centre_m, np.nan
-    fit = {"se_cm": unknown, "arc_deg": unknown, "residual_cm": unknown}
+    fit: dict[str, Any] = {"se_cm": unknown, "arc_deg": unknown, "residual_cm": unknown}
     return Section(
         along_m=breast_m, centre_m=centre_m, diameter_cm=tree.dbh_cm, shape="circle", count=0, **fit
     )

@@ -63,9 +63,10 @@ def view(out: str | PathLike[str]) -> None:
     if scene.lines:
         window.add_geometry(lines, reset_bounding_box=False)
     look, camera = window.get_render_option(), window.get_view_control()
-    look.background_color, look.point_size = np.array([0.1, 0.12, 0.11]), 1.5
+    look.background_color, look.point_size = np.array([0.36, 0.42, 0.48]), 2.0
     camera.set_front([0, -1, 0.45])
     camera.set_up([0, 0, 1])
+    camera.set_zoom(0.45)
     window.run()
     window.destroy_window()
 
@@ -79,7 +80,7 @@ def plot_scene(folder: Path) -> Scene:
     else:
         assert cloud.tree_id is not None
         by_tree = np.array([list(bytes.fromhex(colour[1:])) for colour in PALETTE]) / 255
-        colours = np.where((cloud.classes == GROUND)[:, None], _SOIL, _OTHER)
+        colours = np.where(np.isin(np.asarray(cloud.classes), GROUND)[:, None], _SOIL, _OTHER)
         colours[cloud.tree_id > 0] = by_tree[cloud.tree_id[cloud.tree_id > 0] % len(by_tree)]
     lines = []
     for tree in list_trees(saved, read_edits(folder), folder, lambda _: None):
