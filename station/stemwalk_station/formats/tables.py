@@ -270,8 +270,9 @@ def _data_rows(
             has_figure = any(_is_figure(row[index]) for index in figures)
             if filled[0].startswith(("#", "//")) and not (has_figure and re.fullmatch(r"#\S*", filled[0])):
                 continue
-            is_remark = len(filled) == 1 and len(named) > 1 and not has_figure and " " in filled[0]
-            if is_remark or _is_summary(filled[0], row, named):
+            is_alone = len(filled) == 1 and len(named) > 1 and not has_figure
+            above = rows[-1][1][row.index(filled[0])] if rows and filled[0] in row else ""
+            if (is_alone and _is_remark(filled[0], above)) or _is_summary(filled[0], row, named):
                 skipped.append(number)
                 continue
         split_number = reading.separator == "," and given > width and str(cells[width]).isdigit()
@@ -289,6 +290,11 @@ def _data_rows(
             listed = ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
             notes.append(f"{path.name}: {what}: row{'s' * (len(numbers) > 1)} {listed}.")
     return rows
+
+
+def _is_remark(text: str, above: Cell) -> bool:
+    """A row's only cell may also be the name of a treeless plot, or the species of an unmeasured stem."""
+    return ":" in text or len(text.split()) > (1 if _is_figure(above) else 3)
 
 
 def _is_summary(first: str, row: list[Cell], named: list[int]) -> bool:

@@ -130,7 +130,8 @@ def open_tree_table(path: Path, columns: Sequence[str] = (), need: Sequence[str]
         if "position" in need:
             cause = "has no positions: x and y, lat and lon, or azimuth and distance"
             raise missing_column(path, table.headers, cause, "y" if table.has("x") else "x")
-        if table.has("x") != table.has("y"):
+        lone = [table.columns[axis].header.lower() for axis in "xy" if table.has(axis)]
+        if lone and lone[0] not in ("n", "e"):  # alone, those are seldom a northing or an easting
             lacking = "y" if table.has("x") else "x"
             raise missing_column(path, table.headers, f"has no {lacking} column", lacking)
     return table

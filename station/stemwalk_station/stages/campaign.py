@@ -14,7 +14,7 @@ from stemwalk_station.formats.protocol import protocol_settings, read_protocol
 from stemwalk_station.formats.results import result_folder
 from stemwalk_station.formats.vectors import SUFFIXES, read_boundary
 from stemwalk_station.stages.campaign_inputs import PlotInput, beside, find_plots
-from stemwalk_station.stages.campaign_plot import Job, run_plot, withdraw
+from stemwalk_station.stages.campaign_plot import Job, is_campaigns, run_plot, withdraw
 from stemwalk_station.stages.campaign_results import PLOTS, Finished, write_campaign
 from stemwalk_station.stages.cluster import cluster
 from stemwalk_station.stages.run import Run, log
@@ -79,7 +79,7 @@ def run_campaign(
             campaign = estimate_campaign(
                 [plot.sample for plot in finished], listed.areas_ha, rules, precision_percent
             )
-        for folder in set(home.glob("*")) - {job.folder for job in jobs}:
+        for folder in filter(is_campaigns, set(home.glob("*")) - {job.folder for job in jobs}):
             withdraw(folder)
         settings = protocol_settings(rules) | {"inputs": paths, "plots": plots, "boundary": boundary}
         settings |= {

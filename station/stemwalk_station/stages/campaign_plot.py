@@ -65,7 +65,8 @@ def run_plot(job: Job) -> str | None:
     log.disabled, was_disabled = job.plot.kind != "field", log.disabled
     try:
         key = job.key
-        (job.folder / _STAMP).unlink(missing_ok=True)
+        if is_campaigns(job.folder):
+            write_durably(job.folder / _STAMP, b"{}")
         _measure(job)
     except StemwalkError as error:
         return str(error)
@@ -85,6 +86,11 @@ def run_plot(job: Job) -> str | None:
         json.dumps({"key": key, "files": files, "settings": _settings(job.folder)}).encode(),
     )
     return None
+
+
+def is_campaigns(folder: Path) -> bool:
+    """Whether a campaign made the results there, and not a person."""
+    return (folder / _STAMP).is_file()
 
 
 def withdraw(folder: Path) -> None:

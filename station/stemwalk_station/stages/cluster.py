@@ -4,10 +4,12 @@ with cluster(scheduler, tasks=len(tiles), memory_gb=1.5, shared=[source]) as wor
     for result in workers.map(partial(measure_tile, settings), tiles): ...
 """
 
+import asyncio
 import logging
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
@@ -160,6 +162,7 @@ def _remote(address: str, shared: Sequence[Path]) -> Iterator[Any]:
 
     option = f"--scheduler {address}"
     try:
+        _ping(address)  # a client that fails to start hangs, and complains when it is collected
         client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         cure = "Check that it runs, its address (tcp://HOST:8786 or tls://HOST:8786) and dask's TLS settings."
@@ -182,6 +185,19 @@ def _remote(address: str, shared: Sequence[Path]) -> Iterator[Any]:
                 cure = "Keep inputs and results on shared storage, at the same path on every machine."
                 raise InputError(option, f"the worker {worker} cannot see {unseen[0]}", cure)
         yield client
+
+
+def _ping(address: str) -> None:
+    from distributed import Security, rpc
+
+    async def ask() -> None:
+        async with rpc(
+            address, connection_args=Security().get_connection_args("client"), timeout=CONNECT_S
+        ) as remote:
+            await asyncio.wait_for(remote.identity(), 2 * CONNECT_S)
+
+    with ThreadPoolExecutor(1) as thread:  # a notebook's own thread has an event loop already
+        thread.submit(asyncio.run, ask()).result()
 
 
 def _inspect(paths: list[str]) -> tuple[str, list[str]]:

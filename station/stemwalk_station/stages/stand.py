@@ -9,8 +9,10 @@ import numpy as np
 import shapely
 
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.protocol import read_protocol
 from stemwalk_station.formats.results import Results, result_folder
+from stemwalk_station.formats.vectors import SUFFIXES
 from stemwalk_station.report import page
 from stemwalk_station.report.stand import provisional_notice
 from stemwalk_station.stages.inventory import WORKBOOK, stand_results
@@ -42,8 +44,10 @@ def describe_stand(
     source = open_trees(Path(trees), plot=plot, columns=columns, crs=crs, out_crs=out_crs)
     options = {"input": str(trees), "plot": plot, "columns": list(columns), "crs": crs, "out_crs": out_crs}
     outline = None if boundary is None else str(boundary)
-    outline_file = outline if outline and len(outline) < 250 and ":" not in outline[2:] else None
-    with result_folder(out, "stand", [trees, protocol, outline_file]) as results:
+    is_file = outline and Path(outline).suffix.lower() in SUFFIXES and Path(outline).is_file()
+    files = [file for file in (protocol, outline if is_file else None) if file]
+    source.hashes.update({Path(file).name: file_sha256(Path(file)) for file in files})
+    with result_folder(out, "stand", [trees, *files]) as results:
         write_stand(results, source, outline, rules, options, Run(results.cache))
 
 

@@ -14,6 +14,7 @@ from stemwalk_station.stand.tally import Tally, plot_centre_m
 HOW_TO_GIVE_A_BOUNDARY = "Give one with --boundary rect:X0,Y0,X1,Y1, circle:X,Y,RADIUS or a vector file."
 MOST_UNSEEN_SHARE = 0.01
 MOST_AREA_ERROR = 0.05
+_FAR_OUTSIDE_M = 25
 
 _FLAGS = {
     "zero_dbh": "A DBH of 0 counts as a stem without basal area (an empty cell means not measured)",
@@ -89,6 +90,9 @@ def provisional_because(trees: TreeList, site: Site, protocol: Protocol) -> list
         reasons.append(f"{site.unseen_share:.0%} of the plot was not seen, and may hold trees.")
     if site.boundary is None:
         return reasons
+    depth_m = site.boundary.depth_m(trees.xy_m)
+    if np.isfinite(depth_m).any() and np.nanmax(depth_m) < -_FAR_OUTSIDE_M:
+        reasons.append("Every tree is far outside the boundary, which may be in other coordinates.")
     area_m2, declared_m2 = site.boundary.area_m2 / site.grid_scale**2, site.declared_area_m2
     if declared_m2 and abs(area_m2 / declared_m2 - 1) > MOST_AREA_ERROR:
         reasons.append(

@@ -163,6 +163,11 @@ def test_a_plot_is_picked_from_many_also_under_merged_cells(read):
     assert read("plot,dbh_cm\nA,30\n,31\nB,32\n", plot="a").trees.dbh_cm.tolist() == [30, 31]
 
 
+def test_a_name_alone_in_its_row_is_no_remark(read):
+    assert len(read("plot,dbh_cm\nPlot 6,30\nPlot 7,\n", plot="plot 7").trees) == 0
+    assert len(read("species,n,dbh_cm\nPicea abies,1,30\nPicea abies,,\n").trees) == 2
+
+
 def test_ids_that_are_not_positive_integers_become_tags(read):
     trees = read("tree,dbh_cm\n7,30\n7,31\nT3,32\n0,33\n,34\n").trees
     assert (trees.tree_id.tolist(), trees.tag.tolist()) == ([7, 8, 9, 10, 11], ["", "7", "T3", "0", ""])

@@ -1,3 +1,4 @@
+import socket
 import subprocess
 import sys
 import threading
@@ -124,6 +125,15 @@ def test_a_bad_table_of_plots_is_refused(rows, words, write, tmp_path):
         run_campaign([write("trees.csv", HEADER, tally({"a": 1, "b": 1}))], tmp_path / "out", plots=plots)
 
 
+def test_a_scheduler_that_does_not_answer_is_refused(monkeypatch, write, tmp_path):
+    monkeypatch.setattr(cluster, "CONNECT_S", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
+        with pytest.raises(InputError, match="cannot be reached"):
+            run_campaign([write("t.csv", HEADER, tally({"a": 1}))], tmp_path / "out", scheduler=address)
+
+
 def test_memory_limits_the_local_workers(monkeypatch):
     monkeypatch.setattr(cluster, "CORES", 16)
     monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
@@ -180,3 +190,16 @@ def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(monkeypatch, 
     assert len(tables) == 3 + 6
     for name in (*tables, "report.html"):
         assert (tmp_path / "remote" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
+
+
+def test_plots_in_two_zones_share_one_map(one_core, write, tmp_path, json_of):
+    tables = [
+        write(f"{lon}.csv", "lat,lon,dbh_cm", [(47.31, lon, 20), (47.3101, lon, 30)]) for lon in (11, 13)
+    ]
+    run_campaign(tables, tmp_path / "out")
+    assert [plot["crs"] for plot in json_of(tmp_path / "out" / "summary.json")["plots"]] == [
+        "EPSG:32632",
+        "EPSG:32633",
+    ]
+    bounds = pyogrio.read_info(tmp_path / "out" / "trees.gpkg", layer="trees")["total_bounds"]
+    assert bounds == approx((11, 47.31, 13, 47.3101))
