@@ -141,7 +141,8 @@ def _checks(names: list[str], roles: list[str] | None = None) -> np.ndarray:
 
 def _marked(path: Path, rows: list[tuple[int, list[str]]], crs: CRS | None) -> ControlList:
     points: dict[tuple[str, ...], int] = {}
-    names, xyz, roles, marks = [], [], [], []
+    names: list[str] = []
+    xyz, roles, marks = [], [], []
     for number, fields in rows:
         numbers, named = _leading_numbers(fields[:5]), _PHOTO.fullmatch(" ".join(fields[5:]))
         if len(numbers) < 5 or not named or not np.isfinite(numbers[3:]).all():

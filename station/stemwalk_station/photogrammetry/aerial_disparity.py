@@ -23,8 +23,8 @@ def fine_disparity(images: list[np.ndarray], inside: list[np.ndarray], count: in
     area = _WINDOW[0] * _WINDOW[1]
     mode = cv2.STEREO_SGBM_MODE_SGBM_3WAY
     matcher = cv2.StereoSGBM.create(0, count, _WINDOW[0], 10 * area, 80 * area, 1, 31, 8, 200, 2, mode)
-    shift_px = matcher.compute(*images).astype(np.float32) / 16
-    y, x = np.indices(shift_px.shape, np.float32)
+    shift_px: np.ndarray = matcher.compute(*images).astype(np.float32) / 16
+    y, x = list(np.indices(shift_px.shape, np.float32))
     x -= shift_px
     found = inside[0] & (shift_px > 0.5) & (shift_px < count - 1.5)
     found &= cv2.remap(inside[1].view(np.uint8), x, y, cv2.INTER_NEAREST) > 0
@@ -52,7 +52,7 @@ def pooled_disparity(
     evidence = np.empty((count, *pools[::-1]), np.float32)
     for shift in range(count):
         there = np.s_[:, count - shift : width - shift]
-        score = cv2.blur(a * b[there], _WINDOW)
+        score: np.ndarray = cv2.blur(a * b[there], _WINDOW)
         score -= ma * mb[there]
         score *= sa
         score *= sb[there]

@@ -48,7 +48,7 @@ def ortho_tile(
         points_m, lens, image = surface_m[box], poses.lens(photo), pixels_of(photo)
         at = project_sightings(poses, np.array([photo]), points_m.reshape(-1, 3))[0]
         at = (at + 0.5) * (image.shape[1] / lens.size_px[0]) - 0.5
-        layers = np.dstack([at.reshape(*points_m.shape[:2], 2), share[box]]).astype(np.float32)
+        layers: np.ndarray = np.dstack([at.reshape(*points_m.shape[:2], 2), share[box]]).astype(np.float32)
         layers = cv2.resize(layers, None, fx=enlarge, fy=enlarge)
         x, y, weight = cv2.split(layers)
         values = np.dstack(

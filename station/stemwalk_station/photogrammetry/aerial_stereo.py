@@ -127,7 +127,7 @@ def match_pair(
 
 def _is_claimed(offered_px: np.ndarray, known_px: np.ndarray) -> np.ndarray:
     """Whether each offered disparity leads to a part of the second photo that a known one explains."""
-    claimed = np.zeros(known_px.shape, np.uint8)
+    claimed: np.ndarray = np.zeros(known_px.shape, np.uint8)
     row, column = np.nonzero(np.isfinite(known_px))
     claimed[row, np.rint(column - known_px[row, column]).astype(int).clip(0, claimed.shape[1] - 1)] = 255
     row, column = np.indices(claimed.shape)

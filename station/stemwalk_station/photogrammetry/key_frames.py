@@ -16,7 +16,8 @@ Frame = tuple[float, np.ndarray]  # seconds, and BGR pixels
 
 def key_frames(frames: Iterable[Frame]) -> Iterator[Frame]:
     """Standing still gives no new frame, and turning on the spot gives few."""
-    start = points = np.empty((0, 2), np.float32)
+    points: np.ndarray = np.empty((0, 2), np.float32)
+    start = points
     last, corners, progress = None, 0, 0.0
     best: tuple[float, Frame] | None = None
     for frame in frames:

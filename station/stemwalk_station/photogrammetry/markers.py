@@ -44,7 +44,7 @@ def find_markers(grey: np.ndarray) -> list[Marker]:
     settings.perspectiveRemovePixelPerCell, settings.perspectiveRemoveIgnoredMarginPerCell = 8, 0.25
     outlines, numbers, _ = cv2.aruco.ArucoDetector(_DICTIONARY, settings).detectMarkers(grey)
     markers: list[Marker] = []
-    for outline, number in zip(outlines, [] if numbers is None else numbers.ravel().tolist(), strict=True):
+    for outline, number in zip(outlines, map(int, [] if numbers is None else numbers.ravel()), strict=True):
         if number not in SCALE_NUMBERS + CONTROL_NUMBERS:
             continue
         corners_px = _fit_edges(grey, number, outline[0])

@@ -61,9 +61,8 @@ def checked_control(control: ControlList, photos: list[Photo], run: Run) -> Cont
         photo = photos[found[mark.photo][0]]
         sizes_px = [photo.tags.size_px, photo.tags.size_px[:: -1 if photo.tags.turns % 2 else 1]]
         if min(mark.pixel) < -1 or not any(np.less_equal(mark.pixel, size_px).all() for size_px in sizes_px):
-            cause = "marks {} at {:g}, {:g} in {}, which is {} x {} px".format(
-                control.names[mark.point], *mark.pixel, photo.name, *photo.tags.size_px
-            )
+            (x, y), (width, height) = mark.pixel, photo.tags.size_px
+            cause = f"has a mark at {x:g}, {y:g} in {photo.name}, which is only {width} x {height} px"
             raise InputError(control.path, cause, "Give the photos at the size at which they were marked.")
         marks.append(replace(mark, photo=photo.name))
     return replace(control, marks=marks)
@@ -78,7 +77,8 @@ def readings_of(control: ControlList, photos: list[Photo], out_crs: str | None) 
         cause = f"has {usable.sum()} control point(s) for these photos, too few to place a map"
         raise InputError(control.path, cause, _SPREAD_OUT)
     geotags = np.array([(tag.lat, tag.lon, 0) for photo in photos if (tag := photo.tags.geotag)])
-    plane, readings = control.crs.to_2d(), []
+    plane = control.crs.to_2d()
+    readings: list[Reading] = []
     swapped = "latitude first" if plane.is_geographic else "northing first"
     for xyz, remark in ((control.xyz, ""), (control.xyz[:, [1, 0, 2]], swapped)):
         middle = np.median(xyz[:, :2], axis=0)

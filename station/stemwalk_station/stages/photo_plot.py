@@ -1,6 +1,7 @@
 """Measure a plot from a folder of one camera's photos, or from a video."""
 
 import math
+import shlex
 from collections import Counter
 from pathlib import Path
 
@@ -51,7 +52,7 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         by_tape = settings.scale and _taped(source, settings.scale, block, paths, hashes)
         sources = {"--scale": by_tape, "targets": by_targets, "geotags": by_geotags}
         if not (scales := {name: scale for name, scale in sources.items() if scale}):
-            run.warn(_how_to_scale(photos, video))
+            run.warn(_how_to_scale(block, photos, video))
             return Placed(block.poses)
         scale, checks = agreed_scale(scales, run)
         metric = block.poses.moved(scale.metres_per_unit, np.eye(3), np.zeros(3))
@@ -129,10 +130,10 @@ def _taped(
     return scale_from_tape(first, second, tape[2])
 
 
-def _how_to_scale(photos: list[Photo], video: bool) -> str:
-    first, last = (
-        photo.name.removesuffix(".jpg") if video else photo.name for photo in (photos[0], photos[-1])
-    )
+def _how_to_scale(block: Block, photos: list[Photo], video: bool) -> str:
+    centres = block.poses.centre_m
+    ends = photos[0], photos[int(np.linalg.norm(centres - centres[0], axis=1).argmax())]
+    first, last = (shlex.quote(photo.name.removesuffix(".jpg") if video else photo.name) for photo in ends)
     gps = " Ordinary GPS is too rough to give one." if any(photo.tags.geotag for photo in photos) else ""
     return (
         f"These photos have no scale, so no stem was measured and the cloud is not in metres.{gps} Run again "

@@ -67,18 +67,20 @@ def place_photos(
         )
     names = [photo.name for photo in photos]
 
-    def place(upright: bool, name: str) -> Block | None:
+    def place(upright: bool, name: str) -> tuple[Block | None, int]:
+        """The block, and how many photos have features at all."""
         with threadpool_limits(1):
             pixels, pixel_px, matches = run.cached(
                 f"{name}matches", (names, hashes, upright), lambda: _match(photos, upright, run)
             )
         matched = MatchedPhotos(names, *lenses, pixels, pixel_px, matches)
-        return run.cached(f"{name}poses", lenses[0], lambda: map_photos(matched, CORES))
+        block = run.cached(f"{name}poses", lenses[0], lambda: map_photos(matched, CORES))
+        return block, sum(len(found) > 0 for found in pixels)
 
-    block = place(upright, "")
-    if upright and (block is None or len(block.photos) < 0.95 * len(photos)):
+    block, usable = place(upright, "")
+    if upright and (block is None or len(block.photos) < 0.95 * usable):
         # Some may lie on their side without saying so.
-        other = place(False, "turned ")
+        other, _ = place(False, "turned ")
         block = other if other and (block is None or len(other.photos) > len(block.photos)) else block
     if block is None:
         cure = "Take sharp photos, moving between them, each overlapping the last by two thirds."

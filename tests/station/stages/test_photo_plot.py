@@ -36,7 +36,7 @@ def test_a_real_trunk_without_a_scale_and_then_with_one(shared_data, tmp_path):
     plot(photos, tmp_path)
     summary, trees = results(tmp_path)
     assert (summary["photos_placed"], trees) == (18, [])
-    assert f"--scale {ENDS[0]} {ENDS[1]} METRES" in " ".join(summary["warnings"])
+    assert f"--scale {ENDS[0]} 2024" in " ".join(summary["warnings"])
 
     plot(photos, tmp_path, scale=(*ENDS, 0.955), centre=(33.6, 73.0))
     summary, (tree,) = results(tmp_path)
