@@ -14,7 +14,7 @@ from stemwalk_station.report.charts import RED, Chart, Map, bars
 from stemwalk_station.report.maps import MOST_SHAPES
 from stemwalk_station.report.page import Figure, number
 
-_CROWN_COLOUR, _GUESS_RGBA = "#ffd400", (214, 60, 40, 150)
+_ON_IMAGE, _ON_HEIGHTS, _GUESS_RGBA = "#ffd400", "#b0309a", (214, 60, 40, 150)
 _LISTED, _PLOTTED = 200, 3000
 _GROUND = {
     "given": "the cloud's own ground points",
@@ -91,8 +91,13 @@ def _crown_maps(
             limits = (0, max(2.0, summary["max_height_m"] or 0))
             chart.raster(view.canopy_m, view.grid.bounds, label="height (m)", limits=limits)
         if drawn:
-            thin = len(tops_m) > 300
-            chart.shapes(outlines[shown], colour=_CROWN_COLOUR, width=0.5 if thin else 1.2, label="crown")
+            thin = len(tops_m) > 600
+            chart.shapes(
+                outlines[shown],
+                colour=_ON_IMAGE if on_image else _ON_HEIGHTS,
+                width=0.6 if thin else 1.0,
+                label="crown",
+            )
             if not thin:
                 chart.points(tops_m, radius_px=2, colour=RED, label="top")
         caption = f"{'The whole area' if whole else 'Where the trees stand thickest'}, "

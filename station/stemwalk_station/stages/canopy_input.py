@@ -84,6 +84,9 @@ def find_input(source: Path) -> Input:
         return Input(files=[source], is_cloud=not _is_raster(source) and is_cloud(source))
     if (source / SUMMARY).exists():
         summary, ortho = read_summary(source, "drone map"), source / "ortho.tif"
+        if summary.get("georeferenced_by", "") is None:
+            cure = "Map the flight again with geotagged photos, or with --gcp."
+            raise InputError(source, "is a map without a scale, so its heights are not metres", cure)
         return Input(
             files=[source / "cloud.laz"],
             is_cloud=True,

@@ -176,6 +176,9 @@ def test_a_map_folder_brings_its_image_and_says_that_it_is_simulated(canopy, sav
     assert_the_trees(found, hillside)
     assert (found.summary["crown_method"], found.summary["vertical_datum"]) == ("network", "ellipsoid")
     assert "Simulated." in (found.out / "report.html").read_text("utf-8")
+    (tmp_path / "map/summary.json").write_text(json.dumps(summary | {"georeferenced_by": None}))
+    with pytest.raises(InputError, match="without a scale"):
+        canopy(tmp_path / "map")
 
 
 def test_refusals_name_the_cause(canopy, saved, hillside, aerial, tmp_path):
