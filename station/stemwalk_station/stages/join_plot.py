@@ -145,7 +145,8 @@ def _stems(plot: WalkedPlot, rows: np.ndarray, xy_m: np.ndarray) -> Stems:
     own_m = np.where(is_bound | ~(trees.height_m > 0), np.nan, trees.height_m)
     usual_m = usual_m * _typical(own_m / usual_m, 1)
     # A stem's own height may be far off, as where a neighbour's top was taken for its tip.
-    share = np.where(trees.has_flag(HEIGHT_ENTERED) | np.isnan(trees.height_low_m), 0.9, 0.5)
+    from_field = trees.has_flag(HEIGHT_ENTERED) | np.isnan(trees.height_low_m)
+    share = np.select([trees.height_source == "modelled", from_field], [0.25, 0.9], 0.6)
     return Stems(
         xy_m=xy_m[rows],
         height_m=np.where(np.isnan(own_m), usual_m, own_m**share * usual_m ** (1 - share)),

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from stemwalk_station.geometry.cameras import Poses
 
 SAVED = ".plot.npz"
-_KEY = "saved plot 1"
+_KEY = "saved plot 1"  # old folders keep opening as long as each new field has a default
 
 
 @dataclass(frozen=True, kw_only=True)
