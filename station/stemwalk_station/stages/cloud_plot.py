@@ -11,6 +11,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds import Cloud, CloudFile, join_clouds, open_cloud, thin_chunks
 from stemwalk_station.formats.crs import frame_at
 from stemwalk_station.geometry.frame import Frame
+from stemwalk_station.geometry.voxels import voxel_sample
 from stemwalk_station.stages import cloud_checks as checks
 from stemwalk_station.stages.cloud_stand import stand_from_cloud
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings, Stand
@@ -120,7 +121,7 @@ def _usable(file: CloudFile, run: Run) -> Iterator[Cloud]:
 def _without_strays(cloud: Cloud, path: Path, run: Run) -> Cloud:
     """Drop points far from all others, such as the (0, 0, 0) that some scanners write for no return."""
     sample_m = cloud.xyz_m[:: len(cloud) // 50_000 + 1]
-    low_m, high_m = np.percentile(np.unique(sample_m, axis=0), [1, 99], axis=0)
+    low_m, high_m = np.percentile(sample_m[voxel_sample(sample_m, 0.001)[0]], [1, 99], axis=0)
     margin_m = max(100.0, (high_m - low_m).max())
     near = ((cloud.xyz_m > low_m - margin_m) & (cloud.xyz_m < high_m + margin_m)).all(axis=1)
     if near.all():

@@ -80,6 +80,8 @@ def _starts(index: PointIndex, seeds: np.ndarray) -> tuple[Cylinders, float]:
         starts = Cylinders.join([starts[~fuzzy], fit(again, noise_m)])
     starts = starts[_is_bark(starts) & (starts.contrast > 2.5) & (starts.arc_deg > FLAT_DEG)]
     starts = starts[2 * starts.radius_m > LEAST_DIAMETER_M / 2]
+    # A short arc that hardly gathers its points could never pass for a stem, and costs as much to follow.
+    starts = starts[(starts.arc_deg > 200) | (starts.evidence > 0.75 * starts.count)]
     return starts[np.argsort(-_clearness(starts), kind="stable")], noise_m
 
 

@@ -25,13 +25,18 @@ class Axis:
         """The scatter of the bark's points low on the stem."""
         return float(np.median(self.pieces.noise_m[:6]))
 
+    @cached_property
+    def _end_directions(self) -> list[np.ndarray]:
+        return [self.direction_at(self.z_m[end], 2.5) for end in (0, -1)]
+
     def centre_at(self, z_m: np.ndarray | float) -> np.ndarray:
         """The centre (..., 3) at any height; past the ends the stem runs straight on."""
         z_m, centres = np.asarray(z_m, float), self.pieces.centre_m
-        within = np.stack([np.interp(z_m, self.z_m, column) for column in centres.T], axis=-1)
+        east, north = (np.interp(z_m, self.z_m, centres[:, i]) for i in (0, 1))
+        within = np.stack([east, north, np.clip(z_m, self.z_m[0], self.z_m[-1])], axis=-1)
         for end, beyond in [(0, np.minimum(z_m - self.z_m[0], 0)), (-1, np.maximum(z_m - self.z_m[-1], 0))]:
             if beyond.any():
-                direction = self.direction_at(self.z_m[end], 2.5)
+                direction = self._end_directions[end]
                 within = within + beyond[..., None] * direction / direction[2]
         return within
 

@@ -35,7 +35,7 @@ class Cylinders:
         return len(self.radius_m)
 
     def __getitem__(self, which: np.ndarray) -> "Cylinders":
-        return Cylinders(*(getattr(self, field.name)[which] for field in fields(self)))
+        return Cylinders(*(values[which] for values in vars(self).values()))
 
     @staticmethod
     def join(parts: list["Cylinders"]) -> "Cylinders":
