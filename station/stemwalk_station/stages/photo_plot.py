@@ -3,6 +3,7 @@
 import math
 import shlex
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from stemwalk_station.stages.photo_stand import stand_from_photos
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stages.target_scale import target_scale
 from stemwalk_station.stages.video_frames import centre_at, video_photos, video_time_s
+from stemwalk_station.stems.close_up import close_up_stem
+from stemwalk_station.stems.silhouette_stem import with_scale_error
 
 _LONGEST_TAPE_M = 500
 _SHORTEST_TAPE = 0.05  # of the cameras' spread
@@ -64,6 +67,10 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         stand = _tie_point_cloud(block, paths, run)
     else:
         stand = stand_from_photos(placed.poses, paths, settings, run, placed.scale_se)
+        close = None if stand.stems or stand.terrain else close_up_stem(stand.xyz_m, placed.poses.centre_m)
+        if close:
+            stems = [with_scale_error(close[0], placed.scale_se)]
+            stand = replace(stand, stems=stems, stem_of=np.where(close[1], 0, -1))
     dates = Counter(photo.tags.taken.date().isoformat() for photo in photos if photo.tags.taken)
     return MeasuredPlot(
         name=source.stem if video else source.resolve().name,
