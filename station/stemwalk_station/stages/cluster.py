@@ -58,7 +58,7 @@ class Workers:
         while waiting:
             item, future = waiting.popleft()
             try:
-                result = future.result()
+                result = self._result_of(future)
             except KilledWorker:
                 if lost is None:
                     raise StemwalkError(f"A part of the work was lost: {_LOST}. Run fewer workers.") from None
@@ -71,6 +71,18 @@ class Workers:
                 raise
             waiting.extend(islice(submitted, 1))
             yield result
+
+    def _result_of(self, future: Any) -> Any:
+        """Dask would wait for ever for workers that have all gone."""
+        looks_without_workers = 0
+        while looks_without_workers < 2:
+            try:
+                return future.result(timeout=WAIT_FOR_WORKERS_S)
+            except TimeoutError:
+                if future.done():
+                    return future.result()
+            looks_without_workers = 0 if self.client.nthreads() else looks_without_workers + 1
+        raise StemwalkError("Every worker was lost. Start some, and run the command again.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,16 +107,27 @@ def cluster(
     if tasks == 0 or (count == 1 and not scheduler):
         yield Workers()
         return
-    import distributed
+    with _quiet(), _remote(scheduler, shared) if scheduler else _local(count) as client:
+        yield Workers(client, max(sum(client.nthreads().values()), 1))
 
-    log = logging.getLogger(distributed.__name__)
-    level = log.level
-    log.setLevel(logging.CRITICAL)  # what matters comes back as an error, in one line
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Dask logs tracebacks. What matters in them comes back as an error, in one line."""
+    import distributed  # which sets these levels
+
+    logs = [
+        logging.getLogger(name)
+        for name in (distributed.__name__, "distributed.client", "tornado.application")
+    ]
+    levels = [log.level for log in logs]
+    for log in logs:
+        log.setLevel(logging.CRITICAL + 1)
     try:
-        with _remote(scheduler, shared) if scheduler else _local(count) as client:
-            yield Workers(client, max(sum(client.nthreads().values()), 1))
+        yield
     finally:
-        log.setLevel(level)
+        for log, level in zip(logs, levels, strict=True):
+            log.setLevel(level)
 
 
 def local_workers(tasks: int, memory_gb: float) -> int:
@@ -126,7 +149,12 @@ def _local(count: int) -> Iterator[Any]:
     from distributed import Client, LocalCluster
 
     # A long call into native code keeps a worker from answering, and dask would take it for dead.
-    patient = {"distributed.scheduler.worker-ttl": None, "distributed.worker.profile.enabled": False}
+    patient: dict[str, Any] = {
+        "distributed.scheduler.worker-ttl": None,
+        "distributed.worker.profile.enabled": False,
+    }
+    # Nor may it give up on a killed worker that is slow to start again.
+    patient |= {"distributed.deploy.lost-worker-timeout": "1000 days"}
     with (
         TemporaryDirectory(prefix="stemwalk-") as scratch,
         dask.config.set(patient | {"temporary-directory": scratch, "logging.distributed": "critical"}),

@@ -23,7 +23,8 @@ class Sample:
     species: np.ndarray
     dbh_cm: np.ndarray
     is_imputed: np.ndarray
-    height_m: np.ndarray  # never a lower bound
+    height_m: np.ndarray  # a lower bound only where the stem is broken, and then in no mean
+    is_broken: np.ndarray
     is_modelled: np.ndarray
     volume_m3: np.ndarray
     biomass_kg: np.ndarray
@@ -40,14 +41,15 @@ def stand_figures(
     live: Sample, dead: Sample, area_m2: float | None, has_size: bool, protocol: Protocol
 ) -> Figures:
     measured = live.only(~live.is_imputed)
+    whole = measured.only(~measured.is_broken)
     mean_square = _mean(measured.dbh_cm**2, measured.weight)
     values: dict[str, Any] = {
         "area_m2": area_m2,
         "quadratic_mean_dbh_cm": np.sqrt(mean_square),
         "mean_dbh_cm": _mean(measured.dbh_cm, measured.weight),
         "basal_area_weighted_dbh_cm": _mean(measured.dbh_cm, measured.basal_area_m2),
-        "mean_height_m": _mean_height_m(measured, np.sqrt(mean_square)),
-        "lorey_height_m": _mean(measured.height_m, measured.basal_area_m2),
+        "mean_height_m": _mean_height_m(whole, np.sqrt(mean_square)),
+        "lorey_height_m": _mean(whole.height_m, whole.basal_area_m2),
         "imputed_basal_area_share": _mean(live.is_imputed, live.basal_area_m2),
         "modelled_height_share": _mean(live.is_modelled, np.isfinite(live.height_m)),
     }
@@ -56,7 +58,7 @@ def stand_figures(
         values |= {
             "stems_per_ha": live.weight.sum(),
             "basal_area_m2_ha": live.basal_area_m2.sum(),
-            "dominant_height_m": _dominant_height_m(measured, protocol.dominant),
+            "dominant_height_m": _dominant_height_m(whole, protocol.dominant),
             "volume_m3_ha": np.sum(live.weight * live.volume_m3),
             "biomass_mg_ha": biomass_mg_ha,
             "root_biomass_mg_ha": None

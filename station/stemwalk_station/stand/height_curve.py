@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from stemwalk_station.stand.records import HeightCurve, TreeList, species_key
+from stemwalk_station.stems.flags import BROKEN_TOP
 
 FEWEST_HEIGHTS = 3
 FEWEST_OF_SPECIES = 10  # for a curve of its own
@@ -47,7 +48,7 @@ def fit_curve(dbh_cm: np.ndarray, height_m: np.ndarray, breast_height_m: float) 
 
 def fit_curves(trees: TreeList, breast_height_m: float) -> list[HeightCurve]:
     """From the trusted heights of `trees`: one for all species first, then one for each that has enough."""
-    trees = trees.only(np.isin(trees.height_source, TRUSTED))
+    trees = trees.only(np.isin(trees.height_source, TRUSTED) & ~trees.has_flag(BROKEN_TOP))
     common = fit_curve(trees.dbh_cm, trees.height_m, breast_height_m)
     if common is None:
         return []
@@ -82,6 +83,7 @@ def with_modelled_heights(trees: TreeList, curves: list[HeightCurve], live: np.n
     wanting = (
         live & np.isfinite(trees.dbh_cm) & (np.isnan(trees.height_m) | (trees.height_source == "lower bound"))
     )
+    wanting &= ~trees.has_flag(BROKEN_TOP)
     if not curves or not wanting.any():
         return trees
     best, low, high = trees.height_m.copy(), trees.height_low_m.copy(), trees.height_high_m.copy()

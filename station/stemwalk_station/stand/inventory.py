@@ -22,6 +22,7 @@ from stemwalk_station.stand.records import (
 from stemwalk_station.stand.status import DEAD, GONE, states_of
 from stemwalk_station.stand.structure import NEIGHBOURS, describe_structure
 from stemwalk_station.stand.tally import Tally, plot_centre_m, tally
+from stemwalk_station.stems.flags import BROKEN_TOP
 
 
 def take_inventory(
@@ -44,7 +45,8 @@ def take_inventory(
     trees = with_modelled_heights(replace(trees, in_plot=plot.in_plot), curves, is_live)
 
     species = one_spelling(trees.species)
-    height_m = np.where(trees.height_source == "lower bound", np.nan, trees.height_m)
+    is_broken = trees.has_flag(BROKEN_TOP)
+    height_m = np.where((trees.height_source == "lower bound") & ~is_broken, np.nan, trees.height_m)
     is_imputed = np.isnan(trees.dbh_cm)
     from_curve = is_imputed & np.isnan(height_m) & bool(curves)
     for row, number in zip(
@@ -59,6 +61,7 @@ def take_inventory(
         dbh_cm=dbh_cm,
         is_imputed=is_imputed,
         height_m=height_m,
+        is_broken=is_broken,
         is_modelled=from_curve | (trees.height_source == "modelled"),
         volume_m3=volume.values,
         biomass_kg=biomass.values,

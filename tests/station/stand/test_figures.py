@@ -139,6 +139,13 @@ def test_heights_come_from_the_curve_and_never_from_a_lower_bound():
     assert unseen.reasons["mean_height_m"] == "too few measured heights"
 
 
+def test_a_broken_stem_is_not_made_whole():
+    sources, flags = ["measured"] * 3 + ["lower bound"], ["", "", "", "broken_top"]
+    found = inventory(row_of([20, 25, 30, 40], height_m=[18, 20, 22, 6], height_source=sources, flags=flags))
+    assert (found.trees.height_m[3], found.figures.mean_height_m) == (6, 20)
+    assert found.tree_columns["volume_m3"][3] == approx(0.5 * np.pi * 0.04 * 6, abs=1e-5)
+
+
 def test_height_bounds_hold_real_trees_left_out_of_the_fit(stemmaps, rows_of):
     rows = [row for row in rows_of(stemmaps / "ilomantsi_pine.csv") if row["height_m"]]
     dbh_cm, height_m = (np.array([float(row[name]) for row in rows]) for name in ("dbh_cm", "height_m"))
