@@ -24,8 +24,8 @@ def fine_disparity(images: list[np.ndarray], inside: list[np.ndarray], count: in
     mode = cv2.STEREO_SGBM_MODE_SGBM_3WAY
     matcher = cv2.StereoSGBM.create(0, count, _WINDOW[0], 10 * area, 80 * area, 1, 31, 8, 200, 2, mode)
     shift_px: np.ndarray = matcher.compute(*images).astype(np.float32) / 16
-    y, x = list(np.indices(shift_px.shape, np.float32))
-    x -= shift_px
+    places: np.ndarray = np.indices(shift_px.shape, np.float32)
+    y, x = places[0], places[1] - shift_px
     found = inside[0] & (shift_px > 0.5) & (shift_px < count - 1.5)
     found &= cv2.remap(inside[1].view(np.uint8), x, y, cv2.INTER_NEAREST) > 0
     a, b = (i.astype(np.float32) - 128 for i in (images[0], cv2.remap(images[1], x, y, cv2.INTER_LINEAR)))
@@ -56,9 +56,8 @@ def pooled_disparity(
         score -= ma * mb[there]
         score *= sa
         score *= sb[there]
-        score = cv2.threshold(score, 0, 0, cv2.THRESH_TOZERO)[1]
-        score *= score
-        score *= score
+        cv2.threshold(score, 0, 0, cv2.THRESH_TOZERO, dst=score)
+        np.square(np.square(score, out=score), out=score)
         evidence[shift] = cv2.resize(score, pools, interpolation=cv2.INTER_AREA)
     # What chance gives depends on the texture, and is nothing where the second image is not defined.
     seen = cv2.resize(inside[1].astype(np.float32), None, fx=1 / POOL_PX, fy=1 / POOL_PX) > 0.9

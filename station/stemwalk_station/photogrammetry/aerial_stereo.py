@@ -130,7 +130,7 @@ def _is_claimed(offered_px: np.ndarray, known_px: np.ndarray) -> np.ndarray:
     claimed: np.ndarray = np.zeros(known_px.shape, np.uint8)
     row, column = np.nonzero(np.isfinite(known_px))
     claimed[row, np.rint(column - known_px[row, column]).astype(int).clip(0, claimed.shape[1] - 1)] = 255
-    row, column = np.indices(claimed.shape)
+    row, column = np.arange(claimed.shape[0])[:, None], np.arange(claimed.shape[1])
     there = np.rint(column - np.nan_to_num(offered_px)).astype(int).clip(0, claimed.shape[1] - 1)
     return cv2.blur(claimed, (5, 5))[row, there] > 170
 

@@ -15,6 +15,7 @@ from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.photogrammetry.block import Block, LensPrior, lens_table, project_sightings, sum_by
 
 _LOSS_SE, _PLACE_LOSS_SE = 2.0, 3.0  # where the Cauchy loss bends, in standard errors
+_SETTLED = 0.3  # a change of the cost that no longer matters
 _MOST_DENSE = 1500  # unknowns; beyond this a sparse factorisation is quicker
 _CHUNK = 200_000  # sightings linearised at once, which bounds memory
 
@@ -50,24 +51,25 @@ def adjust_block(
     steps: int = 12,
 ) -> Block:
     """The poses, lenses and points that fit the sightings and the priors best."""
-    cost, damping = _cost(block, lenses, cameras, control), 1e-6
+    priors = lenses, cameras, control
+    cost, damping = _cost(block, *priors), 1e-6
     for _ in range(steps):
-        normal = _linearise(block, lenses, cameras, control)
+        normal = _linearise(block, *priors)
         while damping < 10:
-            solve, inverse, carried = _reduce(normal, damping)
-            camera_step = solve(normal.camera_pull - carried @ normal.point_pull.ravel())
-            rest = normal.point_pull - (normal.between.T @ camera_step).reshape(-1, 3)
-            trial = replace(
-                block, poses=_stepped(block.poses, camera_step, (inverse @ rest[..., None])[..., 0])
-            )
-            if (trial_cost := _cost(trial, lenses, cameras, control)) < cost:
+            trial = _advanced(block, normal, damping)
+            if (trial_cost := _cost(trial, *priors)) >= cost + _SETTLED:
+                # A dome is undone along a curved valley, which a long step leaves and a short one regains.
+                trial = _advanced(trial, _linearise(trial, *priors), max(100 * damping, 1e-5))
+                trial_cost = _cost(trial, *priors)
+            if trial_cost < cost + _SETTLED:
                 break
-            damping = max(damping * 30, 1e-7)
+            damping = max(damping * 8, 1e-8)
         else:
             break
-        gain, block, cost, damping = cost - trial_cost, trial, trial_cost, max(damping / 30, 1e-11)
-        if gain < max(0.3, 1e-4 * cost) and damping < 1e-7:
+        gain, block, cost = cost - trial_cost, trial, trial_cost
+        if gain < max(_SETTLED, 1e-4 * cost) and (damping < 1e-7 or gain <= 0):
             break
+        damping = max(damping / 8, 1e-11)
     error_px = float(np.sqrt(np.mean(np.minimum(block.misses(), 4 * block.se_px) ** 2)))
     return replace(block, poses=replace(block.poses, reprojection_px=error_px))
 
@@ -211,6 +213,13 @@ def _reduce(
         return lambda pull: scaling @ linalg.lu_solve(factors, scaling @ pull), inverse, carried
     factor = splu(reduced.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     return lambda pull: scaling @ factor.solve(scaling @ pull), inverse, carried
+
+
+def _advanced(block: Block, normal: _Normal, damping: float) -> Block:
+    solve, inverse, carried = _reduce(normal, damping)
+    camera_step = solve(normal.camera_pull - carried @ normal.point_pull.ravel())
+    rest = normal.point_pull - (normal.between.T @ camera_step).reshape(-1, 3)
+    return replace(block, poses=_stepped(block.poses, camera_step, (inverse @ rest[..., None])[..., 0]))
 
 
 def _stepped(poses: Poses, camera_step: np.ndarray, point_step: np.ndarray) -> Poses:
