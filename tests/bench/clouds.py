@@ -100,7 +100,7 @@ def race(names, venv, scratch):
 
 
 def huge_scan(millions, side, scratch):
-    """The pine plot, each of its points taken again and again with 3 mm of noise, in `side` by `side` tiles."""
+    """The pine plot, its points taken again and again with 3 mm of noise, in `side` by `side` tiles."""
     tile_m = read_cloud(GROUND / "clouds" / "pine_plot.laz", crs="m").xyz_m
     tile_m = tile_m - np.outer(tile_m[:, 0], [0, 0, -0.07])  # levelled, so that the tiles meet
     random, copies = np.random.default_rng(0), round(millions * 1e6 / len(tile_m))

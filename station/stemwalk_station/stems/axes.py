@@ -30,10 +30,11 @@ def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
     least_length_m = min(_LEAST_LENGTH_M, 0.5 * (np.percentile(above_m[standing], 99) - _SEED_BAND_M[0]))
 
     stems: list[Axis] = []
-    for _ in range(3):  # a seed waits while a better one on its line is followed
-        if len(starts) == 0:
-            break
-        leads = _leaders(starts)
+    # A seed waits while a better one on its line is followed. The plain ones go first, and rule out the most.
+    for least_contrast in (8, 0, 0):
+        leads = _leaders(starts, (starts.contrast > least_contrast) & (starts.arc_deg > 15 * least_contrast))
+        if not leads.any():
+            continue
         boles = starts[leads]
         reach_m = 2.5 + boles.centre_m[:, 2] - terrain.height_at(boles.centre_m)
         chains = [boles[np.array([i])] for i in range(len(boles))]
@@ -100,9 +101,9 @@ def _is_bark(pieces: Cylinders) -> np.ndarray:
     return upright & clear & (pieces.radius_m < MOST_RADIUS_M)
 
 
-def _leaders(starts: Cylinders) -> np.ndarray:
-    """The seeds that do not lie on the line of an earlier one."""
-    leads = np.ones(len(starts), bool)
+def _leaders(starts: Cylinders, eligible: np.ndarray) -> np.ndarray:
+    """The eligible seeds that do not lie on the line of an earlier one."""
+    leads = eligible.copy()
     for i in range(len(starts)):
         if leads[i]:
             offsets = starts.centre_m[i + 1 :] - starts.centre_m[i]
@@ -113,11 +114,14 @@ def _leaders(starts: Cylinders) -> np.ndarray:
 
 
 def _on_any(starts: Cylinders, axes: list[Axis]) -> np.ndarray:
+    """The seeds within a stem, or that are a fuzzy arc along its side."""
+    sliver = (starts.arc_deg < 200) & (starts.evidence < 1.2 * starts.count)
     on = np.zeros(len(starts), bool)
     z_m = starts.centre_m[:, 2]
     for axis in axes:
         apart_m = np.linalg.norm(axis.centre_at(z_m) - starts.centre_m, axis=1)
-        on |= apart_m < np.maximum(axis.radius_at(z_m), starts.radius_m)
+        radius_m = axis.radius_at(z_m)
+        on |= apart_m < np.where(sliver, radius_m + starts.radius_m, np.maximum(radius_m, starts.radius_m))
     return on
 
 
