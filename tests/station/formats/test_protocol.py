@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from stemwalk_shared.errors import InputError
@@ -55,3 +57,13 @@ def test_a_bad_protocol_is_refused(text, words, read):
 def test_a_bad_option_is_named(option):
     with pytest.raises(InputError, match=r"^--"):
         read_protocol(**option)
+
+
+def test_the_manuals_example_is_valid(read):
+    manual = (Path(__file__).parents[3] / "docs" / "stand.md").read_text("utf-8")
+    rules = read(manual.split("```toml")[1].split("```")[0])
+    assert (len(rules.rings), rules.volume.form_factor, rules.species_volume["picea abies"].b) == (
+        2,
+        0.45,
+        1.9,
+    )

@@ -1,3 +1,4 @@
+import json
 import socket
 import subprocess
 import sys
@@ -11,7 +12,9 @@ import pytest
 from pytest import approx
 
 from stemwalk_station import InputError, run_campaign
+from stemwalk_station.formats.plot_table import PlotTable
 from stemwalk_station.stages import campaign, cluster
+from stemwalk_station.stages.campaign_inputs import find_plots
 from stemwalk_station.stand.sampling import estimate
 
 HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
@@ -203,3 +206,17 @@ def test_plots_in_two_zones_share_one_map(one_core, write, tmp_path, json_of):
     ]
     bounds = pyogrio.read_info(tmp_path / "out" / "trees.gpkg", layer="trees")["total_bounds"]
     assert bounds == approx((11, 47.31, 13, 47.3101))
+
+
+def test_surveys_go_by_their_plot_unless_it_is_taken(shared_data, write, tmp_path, json_of):
+    header = json_of(shared_data / "survey" / "walk" / "survey.json")
+    for folder, plot in (("walk 1", "P7"), ("walk 2", "P8"), ("walk 10", "P8")):
+        write(f"season/{folder}/survey.json", json.dumps(header | {"plot": plot}))
+    warnings = []
+    found = find_plots([tmp_path / "season"], PlotTable(), tmp_path / "out", (), warnings.append)
+    assert [(plot.name, plot.kind) for plot in found] == [
+        ("P7", "field"),
+        ("walk 2", "field"),
+        ("walk 10", "field"),
+    ]
+    assert "2 inputs of the plot 'P8'" in warnings[0]
