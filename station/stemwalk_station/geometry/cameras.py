@@ -74,6 +74,13 @@ class Poses:
     def lens(self, photo: int) -> Lens:
         return self.lenses[self.lens_of[photo]]
 
+    @property
+    def usual_range_m(self) -> float:
+        """How far the photos are from what they show."""
+        photos, points = self.sightings.T
+        ranges_m = np.linalg.norm(self.tie_points_m[points] - self.centre_m[photos], axis=1)
+        return float(np.median(ranges_m)) if len(ranges_m) else np.inf
+
     def project(self, photo: int, xyz_m: np.ndarray) -> np.ndarray:
         """Pixels of world points in one photo; NaN outside it."""
         return self.lens(photo).project((xyz_m - self.centre_m[photo]) @ self.world_from_camera[photo])

@@ -33,6 +33,10 @@ class Points:
     xyz_m: np.ndarray  # (n, 3)
     colours: np.ndarray  # (n, 3) uint8
     se_m: np.ndarray  # along the line of sight
+    sure: np.ndarray  # on an upright surface, and so in no need of a second pair to bear it out
+
+    def only(self, chosen: np.ndarray) -> "Points":
+        return Points(self.xyz_m[chosen], self.colours[chosen], self.se_m[chosen], self.sure[chosen])
 
 
 def stereo_pairs(poses: Poses) -> list[StereoPair]:
@@ -73,7 +77,7 @@ def match_densely(
     baseline_m = float(np.linalg.norm(step_m))
     axes, polar, around = _extent(poses, pair.first, step_m / baseline_m)
     if polar[1] - polar[0] < 0.1:
-        return Points(np.empty((0, 3)), np.empty((0, 3), np.uint8), np.empty(0))
+        return Points(np.empty((0, 3)), np.empty((0, 3), np.uint8), np.empty(0), np.empty(0, bool))
     sine = float(np.sin(np.clip(np.pi / 2, *polar)))
     parallax = min(max(1.3 * pair.parallax, 0.6 * sine * baseline_m / _NEAREST_M), 0.5)
     px_per_radian = min(px_per_radian, 160 / parallax)
@@ -105,7 +109,15 @@ def match_densely(
     se_m = range_m**2 * _MATCH_SE_PX / px_per_radian / (baseline_m * np.sin(angle))
     xyz_m = poses.centre_m[pair.first] + range_m[:, None] * _rays(axes, angle, around[0] + row_step * row)
     near = (range_m > 0) & (range_m < _FARTHEST_M)
-    return Points(xyz_m[near], colours[row, column][near], se_m[near])
+    return Points(xyz_m[near], colours[row, column][near], se_m[near], _upright(xyz_m[near]))
+
+
+def _upright(xyz_m: np.ndarray) -> np.ndarray:
+    """The points that fill a column. False matches trail along the line of sight instead."""
+    cubes = np.floor(xyz_m / [0.12, 0.12, 0.15]).astype(np.int64) + 2**19
+    cube, cube_of, points = np.unique(cubes @ [2**40, 2**20, 1], return_inverse=True, return_counts=True)
+    column_of = np.unique(cube >> 20, return_inverse=True)[1]
+    return (np.bincount(column_of, points >= 3) >= 4)[column_of][cube_of]
 
 
 def _extent(poses: Poses, photo: int, along: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -34,10 +34,8 @@ def dense_cloud(poses: Poses, paths: list[Path], run: Run) -> Points:
         points = match_densely(poses, pair, photo(pair.first), photo(pair.second), detail * PX_PER_RADIAN)
         above_m = np.maximum(points.xyz_m[:, 2] - poses.centre_m[pair.first, 2] - 1.5, 0)
         keep = points.se_m < _WORST_SE_M + _WORST_SE_PER_M_UP * above_m
-        return Points(points.xyz_m[keep], points.colours[keep], points.se_m[keep])
+        return points.only(keep)
 
-    photos, points = poses.sightings.T
-    ranges_m = np.linalg.norm(poses.tie_points_m[points] - poses.centre_m[photos], axis=1)
     # Close-ups of one trunk hold finer detail than a walk does.
-    cell_m = float(np.clip(np.median(ranges_m) / 100, 0.002, _CELL_M)) if len(ranges_m) else _CELL_M
+    cell_m = float(np.clip(poses.usual_range_m / 100, 0.001, _CELL_M))
     return fuse(run.each(match, stereo_pairs(poses)), cell_m)

@@ -8,11 +8,10 @@ import numpy as np
 
 from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.photogrammetry.stereo import Points
-from stemwalk_station.stages.cloud_stand import stand_from_cloud
 from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.photo_cloud import dense_cloud
 from stemwalk_station.stages.photo_edges import EdgeReader
-from stemwalk_station.stages.photo_stems import find_stems
+from stemwalk_station.stages.photo_stems import find_close_stems, find_stems
 from stemwalk_station.stages.photo_tips import find_tips
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stems.axes import level_ground
@@ -20,8 +19,12 @@ from stemwalk_station.stems.axis import LEAST_DIAMETER_M
 from stemwalk_station.stems.crowns import label_points
 from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.measure import with_forks
-from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error, with_tip
+from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error, with_top
+from stemwalk_station.stems.tips import crown_reach
 from stemwalk_station.terrain.ground import find_ground, ground_points
+
+_LOWEST_CAMERA_M = 0.45
+_CLOSE_UP_M = 3.0
 
 
 def stand_from_photos(
@@ -39,18 +42,21 @@ def stand_from_photos(
 
 def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> Stand:
     xyz_m, breast_height_m = cloud.xyz_m, settings.breast_height_m
-    camera_z_m = float(np.median(reader.poses.centre_m[:, 2]))
+    cameras_m = reader.poses.centre_m
     terrain = find_ground(xyz_m)
-    footing = terrain or level_ground(camera_z_m - breast_height_m)
+    if terrain and np.median(cameras_m[:, 2] - terrain.height_at(cameras_m)) < _LOWEST_CAMERA_M:
+        terrain = None  # the foot of a close-up of bark, not ground
+    footing = terrain or level_ground(float(np.median(cameras_m[:, 2])) - breast_height_m)
     found = find_stems(xyz_m, footing, reader, breast_height_m)
-    if not found and terrain is None:
-        return stand_from_cloud(xyz_m, cloud.colours, settings, reader.run, camera_z_m)
+    if not found and reader.poses.usual_range_m < _CLOSE_UP_M:
+        found = find_close_stems(xyz_m, footing, reader, breast_height_m)
     found = [one for one in found if 2 * one.lower.spine.radii(breast_height_m) >= LEAST_DIAMETER_M]
-    axes = [as_axis(one.trace.spine) for one in found]
+    spines = [one.trace.spine for one in found]
+    axes = list(map(as_axis, spines))
     stems = [make_stem(one.lower, one.trace, one.points_m, terrain, breast_height_m) for one in found]
     if terrain is not None:
-        tips = find_tips([one.trace.spine for one in found], reader)
-        stems = list(map(with_tip, stems, tips))
+        tips = find_tips(spines, reader)
+        stems = list(map(with_top, stems, tips, crown_reach(spines, reader.poses)))
     above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
     is_ground = ground_points(above_m) & (terrain is not None)
     return Stand(

@@ -1,12 +1,14 @@
 """Find stems in a photo cloud, then check, measure and follow each in the photos themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from stemwalk_station.stages.photo_edges import EdgeReader
-from stemwalk_station.stems.columns import HIGH_M, MIDDLE_M, Column, find_columns
+from stemwalk_station.stems.close_ups import close_up_spines
+from stemwalk_station.stems.columns import HIGH_M, MIDDLE_M, Column, find_columns, halves
+from stemwalk_station.stems.edges import Bands
 from stemwalk_station.stems.measure import uphill_ground_z
 from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
 from stemwalk_station.stems.silhouette_choice import Candidate, distinct, real_stems, unexplained
@@ -17,6 +19,7 @@ from stemwalk_station.terrain.model import Terrain
 
 _SEARCH_PX, _MEASURE_PX = 1000, 1400  # the least width at which photos are read
 _STRETCHES = 4
+_RIVALS_M = 0.8  # candidates this close may be one stem and its ghost
 _LIFT_M = 2.0
 _LOW_CLOUD_M = HIGH_M + _LIFT_M
 
@@ -50,22 +53,42 @@ def find_stems(
     candidates = _search(cloud, reader)
     spines = [_footed(candidate.lock.spine, terrain) for candidate in candidates]
     points_m = [cloud.xyz_m[cloud.about(spine)] for spine in spines]
-    lowers = measure_lowers(spines, points_m, reader, breast_height_m)
+    lowers = _measure_lowers(spines, points_m, reader, breast_height_m, _RIVALS_M)
     traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1)
     real = real_stems(candidates, lowers, traces, reader.poses.centre_m)
     # Again, now that the cuts run along each stem and no ghost hides a view.
     spines, points_m = [_footed(lowers[i].spine, terrain) for i in real], [points_m[i] for i in real]
-    lowers = measure_lowers(spines, points_m, reader, breast_height_m)
+    lowers = _measure_lowers(spines, points_m, reader, breast_height_m)
     traces = _climb([traces[i] for i in real], reader, _STRETCHES - 1)
     return list(map(Found, lowers, traces, points_m))
 
 
-def measure_lowers(
-    spines: list[Spine], points_m: list[np.ndarray], reader: EdgeReader, breast_height_m: float
+def find_close_stems(
+    xyz_m: np.ndarray, terrain: Terrain, reader: EdgeReader, breast_height_m: float
+) -> list[Found]:
+    """Where no stem was seen over a few metres of its length."""
+    xyz_m = _LowCloud(xyz_m, terrain).xyz_m
+    spines = [_footed(spine, terrain) for spine in close_up_spines(xyz_m)]
+    points_m = [xyz_m[np.abs(spine.outside_m(xyz_m)) < 0.5 * spine.radius_m[0]] for spine in spines]
+    lowers = _measure_lowers(spines, points_m, reader, breast_height_m)
+    for i, spine in enumerate(spines):
+        # From so near, a stem overflows the photos, and its bark is matched far better than its edges.
+        if np.median(spine.outside_m(reader.poses.centre_m)) < 3 * spine.radius_m[0]:
+            lowers[i] = replace(lowers[i], spine=spine, sections=[], breast=None, flags=())
+    return [
+        Found(lower, Trace(lower.spine, []), points) for lower, points in zip(lowers, points_m, strict=True)
+    ]
+
+
+def _measure_lowers(
+    spines: list[Spine],
+    points_m: list[np.ndarray],
+    reader: EdgeReader,
+    breast_height_m: float,
+    apart_m: float = Bands.apart_m,
 ) -> list[LowerStem]:
-    cuts, profiles = reader.read(
-        [lower_bands(spine, breast_height_m) for spine in spines], spines, _MEASURE_PX
-    )
+    bands = [replace(lower_bands(spine, breast_height_m), apart_m=apart_m) for spine in spines]
+    cuts, profiles = reader.read(bands, spines, _MEASURE_PX)
     return list(
         reader.run.each(
             lambda i: measure_lower(spines[i], cuts[i], profiles, points_m[i], breast_height_m),
@@ -75,7 +98,9 @@ def measure_lowers(
 
 
 def _search(cloud: _LowCloud, reader: EdgeReader) -> list[Candidate]:
-    first = distinct(_locked(find_columns(cloud.xyz_m, cloud.above_m), [], reader), [])
+    columns = find_columns(cloud.xyz_m, cloud.above_m)
+    columns += [half for column in columns for half in halves(column)]
+    first = distinct(_locked(columns, [], reader), [])
     # Then what stood against one of those, as in a fork, and what shows only above the shrubs.
     known = [candidate.lock.spine for candidate in first]
     free = unexplained(cloud.xyz_m, [cloud.about(spine) for spine in known], known)

@@ -3,7 +3,7 @@
 The search is generous, since the photos check every column afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -65,6 +65,25 @@ def find_columns(xyz_m: np.ndarray, above_m: np.ndarray, lift_m: float = 0.0) ->
         centre_m = xyz_m[start] + np.append(middle_m + up_m * lean, up_m)
         columns.append(Column(centre_m, lean, flat_m - middle_m, filled))
     return columns
+
+
+def halves(column: Column) -> list[Column]:
+    """The two ends of a long or wide patch, which may be two stems that stand against each other."""
+    spreads, axes = np.linalg.eigh(np.cov(column.offsets_m.T))
+    if len(column.offsets_m) < 200 or (spreads[1] < 2.5 * spreads[0] and column.width_m < 0.5):
+        return []
+    along_m, split_m = column.offsets_m @ axes[:, 1], 0.0
+    for _ in range(4):
+        split_m = (along_m[along_m > split_m].mean() + along_m[along_m <= split_m].mean()) / 2
+    parts = column.offsets_m[along_m > split_m], column.offsets_m[along_m <= split_m]
+    return [
+        replace(
+            column,
+            centre_m=column.centre_m + np.append(part.mean(axis=0), 0),
+            offsets_m=part - part.mean(axis=0),
+        )
+        for part in parts
+    ]
 
 
 def _starts(xyz_m: np.ndarray, layer: np.ndarray) -> np.ndarray:

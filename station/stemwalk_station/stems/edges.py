@@ -52,6 +52,7 @@ class Bands:
     reach_m: np.ndarray  # to either side of the spine
     views: np.ndarray  # the most for each twelfth of the compass
     core: float = 0.0  # the share of the radius that is surely bark
+    apart_m: float = 0.02  # a known stem nearer than this hides nothing: it may be this very one
 
 
 class Profiles(NamedTuple):
@@ -79,7 +80,7 @@ def plan_cuts(
         farthest_m = 11 + 1.2 * bands.rise_m
         order = np.argsort(level_m)[: np.sum(level_m < farthest_m.max())]
         apart_m = np.hypot(*(hiding[:, 3, :2] - bands.spine.centres(_HIDING_RISES_M[3:4])[0, :2]).T)
-        others = hiding[(apart_m > 0.02) & (apart_m < farthest_m.max())]
+        others = hiding[(apart_m > bands.apart_m) & (apart_m < farthest_m.max())]
         places = np.column_stack([origins, radii_m, farthest_m, bands.views])
         band, photo = _clear_views(places, order, poses.centre_m, poses.world_from_camera, optics, others).T
         sight_m = origins[band] - poses.centre_m[photo]

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import logsumexp, ndtr
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.height_curve import usual_height_m
@@ -23,8 +23,11 @@ _LEVELS, _LEVEL_SPREAD = np.linspace(-1.2, 1.0, 89), 0.3
 _TURNS, _USUAL_TURN, _TURN_SPREAD = np.linspace(-0.9, 0.6, 13), -0.2, 0.3
 _SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.22]), np.array([0.27, 0.45, 0.23, 0.05])
 _FORM_STEPS = np.linspace(-3, 3, 13)  # the plot's r, in spreads from the prior's
+_BEND_TRUST = 0.1
 _ODD_TAPER = 0.1  # share of stems whose taper says nothing of their height: forked, broken or badly seen
 _ODD_HEIGHT = 0.015  # share of trees far off the plot's curve
+# The thick trees carry the canopy, unless taller ones outside the list overtop them.
+_DOMINANT, _CROWNS_SE, _OVERTOPPED = 0.9, 0.04, 0.01
 _WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
 
 
@@ -47,10 +50,16 @@ def estimate_heights(stems: list[Stem], known_m: Mapping[int, float] | None = No
     chances = {}
     if pooled:
         forms = form_weights(prior.median * np.exp(prior.stand_spread * _FORM_STEPS), prior.tree_spread)
-        evidence = np.array([_evidence(stems[i], tips.get(i), forms) for i in pooled])
+        tapers = np.array([_taper(stems[i], forms) for i in pooled])
+        evidence = tapers * np.array([_bounds(stems[i], tips.get(i)) for i in pooled])[:, None]
         usual_m = usual_height_m(np.array([diameters_cm[i] for i in pooled]))
-        chances = dict(zip(pooled, _pool(evidence, np.log(usual_m)), strict=True))
+        chances = dict(zip(pooled, _pool(evidence, tapers, np.log(usual_m), _crowns_m(stems)), strict=True))
     return [replace(stem, height=_height(stem, tips.get(i), chances.get(i))) for i, stem in enumerate(stems)]
+
+
+def _crowns_m(stems: list[Stem]) -> float | None:
+    seen_m = [stem.crowns_m for stem in stems if stem.crowns_m]
+    return float(np.percentile(seen_m, 75)) if len(seen_m) >= 5 else None
 
 
 def _diameter_cm(stem: Stem) -> float | None:
@@ -66,24 +75,31 @@ def _seen_m(stem: Stem) -> float:
     return max([stem.top_m or 0.0, *(float(section.centre_m[2]) - stem.ground_z_m for section in stem.curve)])
 
 
-def _evidence(stem: Stem, tip: tuple[float, float] | None, forms: np.ndarray) -> np.ndarray:
+def _taper(stem: Stem, forms: np.ndarray) -> np.ndarray:
     """The likelihood of each height (columns), for each typical r of the plot (rows)."""
     likelihood = np.ones((len(forms), len(HEIGHTS_M)))
     if stem.curve and stem.ground_z_m is not None:
         rows = [(one.centre_m[2] - stem.ground_z_m, one.diameter_cm, one.se_cm) for one in stem.curve]
         likelihood = forms @ np.exp(taper_evidence(*np.array(rows).T)).T + 1e-12
         likelihood += _ODD_TAPER * likelihood[len(forms) // 2].mean()
+    return likelihood
+
+
+def _bounds(stem: Stem, tip: tuple[float, float] | None) -> np.ndarray:
+    """The likelihood of each height, by the tip or by how much of the tree was seen."""
     if tip is not None:
         spread = max(tip[1] / tip[0], 0.02)
-        return likelihood * (np.exp(-0.5 * ((_LOG_HEIGHTS - np.log(tip[0])) / spread) ** 2) + 1e-9)
+        return np.exp(-0.5 * ((_LOG_HEIGHTS - np.log(tip[0])) / spread) ** 2) + 1e-9
     seen_m = max(_seen_m(stem), 1.0)
     over_seen = ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02)
     under_canopy = ndtr((np.log(1.03 * max(stem.canopy_m or np.inf, seen_m)) - _LOG_HEIGHTS) / 0.03)
-    return likelihood * (over_seen * under_canopy + 1e-9)
+    return over_seen * under_canopy + 1e-9
 
 
-def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
-    """The chance of each height for each tree, from `evidence` (trees, forms, heights)."""
+def _pool(
+    evidence: np.ndarray, tapers: np.ndarray, log_usual: np.ndarray, crowns_m: float | None
+) -> np.ndarray:
+    """The chance of each height for each tree, from `evidence` (trees, forms, heights), of which `tapers` is part."""
     off = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS)[None] / _SCATTERS[:, None, None]
     wide = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS) / 0.4
     scatter = (1 - _ODD_HEIGHT) * np.exp(-0.5 * off**2) / _SCATTERS[:, None, None]
@@ -100,7 +116,16 @@ def _pool(evidence: np.ndarray, log_usual: np.ndarray) -> np.ndarray:
         -0.5
         * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + ((_TURNS - _USUAL_TURN) / _TURN_SPREAD) ** 2).ravel()
     )
-    log_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] - 0.5 * _FORM_STEPS[:, None] ** 2 + log_curves
+    log_usual_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] + log_curves
+    # The bend of a stem's curve hints at r. But a plot's stems all depart from Kunze's curve alike, and their
+    # highest sections are measured worst, so summed over the plot that hint would pass for proof.
+    bends = log_usual_plots + sum(np.log(one @ scatter)[:, :, on_curve(i)] for i, one in enumerate(tapers))
+    log_forms = -0.5 * _FORM_STEPS**2 - (1 - _BEND_TRUST) * logsumexp(bends, axis=(0, 2))
+    log_plots = log_usual_plots + log_forms[:, None]
+    if crowns_m is not None:
+        thick = int(np.argsort(log_usual)[int(_DOMINANT * (len(log_usual) - 1))])
+        reaches = ndtr((_LOG_HEIGHTS[on_curve(thick)] - np.log(crowns_m)) / _CROWNS_SE)
+        log_plots += np.log(reaches + _OVERTOPPED)
     for tree, fit in enumerate(fits):
         log_plots += np.log(fit)[:, :, on_curve(tree)]
     plots = np.exp(log_plots - log_plots.max())

@@ -13,7 +13,6 @@ from stemwalk_station.stems.spine import Spine
 _LEAST_VOTE = 0.05
 _LEAST_OWN = 0.2
 _CHANCE_CLARITY = 0.09
-DEBUG = {}
 _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 
 
@@ -53,13 +52,14 @@ def real_stems(
     """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud."""
     points = np.array([len(candidate.column.offsets_m) for candidate in candidates])
     real: list[int] = []
-    for i in np.argsort(-points, kind="stable").tolist():
+    for i in np.argsort(
+        [-lower.clarity for lower in lowers] - 0.05 * np.log10(points), kind="stable"
+    ).tolist():
         spine = traces[i].spine
         near = [traces[j].spine for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 7]
         own = _own_share(lowers[i], near, cameras_m)
         outline, upward = (lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, len(traces[i].sections) / 6
         bark = candidates[i].column.filled * np.log10(points[i] / 30)
-        DEBUG[i] = own
         merges = any(_overlap_share(spine, other) > 0.3 for other in near)
         if (
             own > _LEAST_OWN

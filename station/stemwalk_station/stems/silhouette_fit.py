@@ -19,7 +19,7 @@ _WAVES = np.array([2, 3, 4, 5, 6])
 _WAVE_SHARES = np.array([0.04, 0.015, 0.008, 0.005, 0.003])  # of the radius: how large each usually is
 _LOCAL_WAVE_SHARES = np.array([0.01, 0.012, 0.008, 0.005, 0.003])  # how much each changes along a stem
 _SHAPE = 3 + 2 * len(_WAVES)  # unknowns: radius, centre, waves
-_EDGE_SE_PX, _POSE_SE_M = 0.3, 0.008
+_EDGE_SE_PX, _POSE_SE_M = 0.5, 0.01
 _CLEAR_SALIENCE = 0.25
 _SURFACE_SECTORS = 8
 _DRAWS = np.random.default_rng(0).normal(size=(3, 160, 5)) * (np.arange(160) >= 6)[:, None]

@@ -15,8 +15,7 @@ from stemwalk_station.stems.spine import Spine
 from stemwalk_station.stems.tips import Tip
 from stemwalk_station.terrain.model import Terrain
 
-_CLOUD_NOISE_M = 0.02
-_CLOUD_SE = 0.08  # of a diameter from matched points, which bleed over a stem's edges
+_CLOUD_SE = 0.02  # of a diameter from matched points, which sink into the furrows that a tape bridges
 
 
 def make_stem(
@@ -50,7 +49,8 @@ def make_stem(
     )
 
 
-def with_tip(stem: Stem, tip: Tip | None) -> Stem:
+def with_top(stem: Stem, tip: Tip | None, crowns_m: float | None) -> Stem:
+    stem = replace(stem, crowns_m=crowns_m)
     if tip is None or stem.ground_z_m is None:
         return stem
     return replace(stem, top_m=tip.z_m - stem.ground_z_m, tip_se_m=tip.se_m)
@@ -77,15 +77,20 @@ def _from_cloud(
 ) -> Section | None:
     frame = frames_along(direction[None])[0]
     local = (points_m - centre_m) @ frame.T
-    flat_m = local[(np.abs(local[:, 2]) < 0.35) & (np.hypot(*local[:, :2].T) < 1.5 * radius_m + 0.1), :2]
-    girth = fit_girth(flat_m, np.zeros(2), radius_m, _CLOUD_NOISE_M)
+    half_m = np.clip(np.sort(np.abs(local[:, 2]))[:1500].max(initial=0), 0.05, 0.35)
+    flat_m = local[(np.abs(local[:, 2]) < half_m) & (np.hypot(*local[:, :2].T) < 1.5 * radius_m + 0.1), :2]
+    if not len(flat_m):
+        return None
+    noise_m = 1.5 * float(np.median(np.abs(np.hypot(*flat_m.T) - radius_m))) + 0.001
+    flat_m = flat_m[:: len(flat_m) // 3000 + 1]
+    girth = fit_girth(flat_m, np.zeros(2), radius_m, noise_m)
     if girth is None or girth.arc_deg < 90 or abs(girth.diameter_m / 2 - radius_m) > 0.5 * radius_m:
         return None
     return Section(
         along_m=along_m,
         centre_m=centre_m + girth.centre_m @ frame[:2],
         diameter_cm=100 * girth.diameter_m,
-        se_cm=100 * float(np.linalg.norm([girth.se_m, _CLOUD_SE * girth.diameter_m, _CLOUD_NOISE_M])),
+        se_cm=100 * float(np.linalg.norm([girth.se_m, _CLOUD_SE * girth.diameter_m, 2 * noise_m])),
         shape=girth.shape,
         arc_deg=girth.arc_deg,
         residual_cm=100 * girth.residual_m,

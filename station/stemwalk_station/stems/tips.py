@@ -15,6 +15,7 @@ from stemwalk_station.stems.spine import Spine
 _STEP_M, _FARTHEST_UP_M = 0.25, 25.0
 _ASIDE_M = np.linspace(-0.8, 0.8, 9)  # the line is only carried on from where the stem was lost
 _OPEN_STEPS = 8
+_CROWNS_M = 15.0  # the tops of nearer trees are above the photos
 _NEAREST_M, _FARTHEST_M = 4.0, 35.0
 _AGREE_M, _LEAST_PLACES, _LEAST_TURN = 0.7, 3, np.radians(12)
 
@@ -81,3 +82,16 @@ def agreed_tip(spine: Spine, seen: list[Skyline]) -> Tip | None:
         return None
     # From steeply below, the near side of a round crown stands higher than its top.
     return Tip(spine.ground_z_m + rise_m, float(0.3 + 0.02 * rise_m + 0.6 * sights[:, 2].mean() ** 2))
+
+
+def crown_reach(spines: list[Spine], poses: Poses) -> list[float | None]:
+    """How high above each stem's ground the tie points around it reach."""
+    held = np.bincount(poses.sightings[:, 1], minlength=len(poses.tie_points_m)) >= 3
+    points_m = poses.tie_points_m[held]
+    reach_m: list[float | None] = []
+    for spine in spines:
+        rise_m = points_m[np.hypot(*(points_m[:, :2] - spine.xy_m[-1]).T) < _CROWNS_M, 2] - spine.ground_z_m
+        aloft_m = np.sort(rise_m[rise_m > 4])
+        # The very highest may be false matches.
+        reach_m.append(float(aloft_m[-3 - len(aloft_m) // 300]) if len(aloft_m) >= 30 else None)
+    return reach_m
