@@ -17,6 +17,7 @@ VOTE = np.dtype(
 )
 _GAP_STEPS = 1.5  # pixels of disparity that part two surfaces in one cell
 _VOXEL = 4  # cells
+_LEAST_COMPANY = 12  # points in a voxel and those around it
 _FEW_PAIRS = 4
 _AROUND = 5  # cells, within which a point of one pair needs confirmed company
 
@@ -113,11 +114,15 @@ def _believable(
     voxels, which, counts = np.unique(
         ((row + 1) * 256 + column + 1) * 10_000 + layer, return_inverse=True, return_counts=True
     )
-    company = np.zeros(len(voxels))
-    for step in (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ [2_560_000, 10_000, 1]:
-        at = np.searchsorted(voxels, voxels + step).clip(0, len(voxels) - 1)
-        company += counts[at] * (voxels[at] == voxels + step)
-    confirmed = confirmed & (company[which] >= 12)
+    steps = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ [2_560_000, 10_000, 1]
+
+    def company(counts: np.ndarray) -> np.ndarray:
+        places = (np.searchsorted(voxels, voxels + step).clip(0, len(voxels) - 1) for step in steps)
+        found = [counts[at] * (voxels[at] == voxels + step) for at, step in zip(places, steps, strict=True)]
+        return np.sum(found, axis=0)[which]
+
+    crowd = company(counts)
+    confirmed = confirmed & (crowd >= _LEAST_COMPANY)
     window = np.ones((_AROUND, _AROUND), np.uint8)
     high_m, low_m = (
         sign * cv2.dilate(_highest(cell[confirmed], sign * z_m[confirmed]), window).ravel()[cell]
@@ -125,5 +130,6 @@ def _believable(
     )
     within = (z_m < high_m + slack_m) & (z_m > low_m - slack_m)
     # The ground under a crown is often seen past it, so a patch may lie above what is confirmed, not below.
-    alone = (company[which] >= 24) & (z_m > high_m) & (witnesses[row, column] <= _FEW_PAIRS)
-    return confirmed | within | alone
+    alone = (crowd >= 2 * _LEAST_COMPANY) & (z_m > high_m) & (witnesses[row, column] <= _FEW_PAIRS)
+    keep = confirmed | within | alone
+    return keep & (company(np.bincount(which, keep)) >= _LEAST_COMPANY)

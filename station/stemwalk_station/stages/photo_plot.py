@@ -67,7 +67,8 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         stand = _tie_point_cloud(block, paths, run)
     else:
         stand = stand_from_photos(placed.poses, paths, settings, run, placed.scale_se)
-        close = None if stand.stems or stand.terrain else close_up_stem(stand.xyz_m, placed.poses.centre_m)
+        alone = stand.terrain is None and len(stand.stems) <= 1
+        close = close_up_stem(stand.xyz_m, placed.poses.centre_m) if alone else None
         if close:
             stems = [with_scale_error(close[0], placed.scale_se)]
             stand = replace(stand, stems=stems, stem_of=np.where(close[1], 0, -1))

@@ -19,6 +19,7 @@ _LEAST_SHARE = 0.4  # of the cloud that lies on the trunk
 _LEAST_ARC_DEG = 90  # a wall or a board would pass for a giant on less
 _ELLIPSE_ARC_DEG = 280
 _ROUGHEST = 0.08  # the bark's scatter over the radius
+_FARTHEST = 4.0  # radii from the bark; from farther off, silhouettes measure better
 _MOST_LEAN = 0.7
 _USUAL_RADIUS_M = 0.2  # at which the cut is fitted
 
@@ -44,6 +45,8 @@ def close_up_stem(xyz_m: np.ndarray, cameras_m: np.ndarray) -> tuple[Stem, np.nd
     radius, off = float(x[2]), misses(x, points)
     on_bark = np.abs(off) < 0.2 * radius
     if on_bark.mean() < _LEAST_SHARE or np.hypot(*x[3:]) > _MOST_LEAN or misses(x, cameras).min() < 0:
+        return None
+    if np.median(misses(x, cameras)) > _FARTHEST * radius:
         return None
     noise, local = 1.48 * float(np.median(np.abs(off[on_bark]))), about(x, points[on_bark])
     low, high = np.percentile(local[:, 2], [25, 75])
