@@ -133,9 +133,7 @@ def chablais(folder):
         [float(a["drone_height_m"]) - float(b["height_m"]) for a, b in pairs if a["drone_height_m"]]
     )
     rmse_m, median_m = np.sqrt(np.mean(errors_m**2)), np.median(np.abs(errors_m))
-    print(
-        f"Chablais3: {len(errors_m)} of {len(field)} stems get a crown, RMSE {rmse_m:.2f} m, median {median_m:.2f} m"
-    )
+    print(f"Chablais3: {len(errors_m)} of {len(field)} paired, RMSE {rmse_m:.2f} m, median {median_m:.2f} m")
 
 
 def main():

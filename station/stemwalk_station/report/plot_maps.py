@@ -79,7 +79,7 @@ def _plan(inventory: Inventory, layout: Layout, units: Units, xy_m: np.ndarray) 
 def _draw_layout(plan: Map, inventory: Inventory, layout: Layout) -> None:
     plan.line(layout.route_m, colour=_ROUTE, label="route")
     plan.points(layout.route_m[1:], colour=_ROUTE, radius_px=2).points(
-        layout.route_m[:1], colour=BLUE, label="start"
+        layout.route_m[:1], colour=BLUE, radius_px=5, label="start"
     )
     if inventory.outline:
         plan.shapes([inventory.outline.polygon], label="boundary")

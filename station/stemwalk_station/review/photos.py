@@ -27,17 +27,17 @@ def best_photos(poses: Poses, stem: Stem, diameter_m: float, others: list[Stem],
     )
     costs = {}
     for photo in np.flatnonzero((ranges_m < _FARTHEST_M) & (ranges_m > 0.6 * diameter_m)).tolist():
-        corners = np.array([[-0.55, 0], [0.55, 0], [-1, -1.3], [1, -1.3], [-1, 1.3], [1, 1.3]])
-        corners *= [[diameter_m]] * 2 + [[_half_width_m(diameter_m)]] * 4
+        corners = np.array([[0, 0], [-0.55, 0], [0.55, 0], [-1, -1.3], [1, -1.3], [-1, 1.3], [1, 1.3]])
+        corners *= [[diameter_m]] * 3 + [[_half_width_m(diameter_m)]] * 4
         shown = np.isfinite(poses.project(photo, _on_plane(stem, sights_m[photo], corners))[:, 0])
-        if not shown[:2].all():
+        if not shown[0]:
             continue
         level_m = sights_m[photo, :2]
         to_discs_m = discs[:, :2] - poses.centre_m[photo, :2]
         share = to_discs_m @ level_m / max(level_m @ level_m, 1e-9)
         off_m = np.linalg.norm(to_discs_m - share[:, None] * level_m, axis=1)
         hidden = ((share > 0) & (share < 1) & (off_m < discs[:, 2] + share * diameter_m / 2)).any()
-        costs[photo] = ranges_m[photo] + 0.7 * (~shown).sum() + 20 * hidden
+        costs[photo] = ranges_m[photo] + 0.7 * (~shown[3:]).sum() + 10 * (~shown[:3]).sum() + 20 * hidden
     chosen: list[int] = []
     units = sights_m / np.maximum(ranges_m, 1e-9)[:, None]
     for photo in sorted(costs, key=costs.__getitem__):

@@ -125,6 +125,8 @@ def recognise(path: Path) -> tuple[Path, str]:
     if path.is_file():
         if path.name in ("survey.json", "shots.jsonl"):
             return path.parent, "survey"
+        if _is_tree_table(path):
+            raise InputError(path, "is a table", "For the figures of a tree table, run 'stemwalk stand'.")
         if is_cloud(path):
             return path, "cloud"
     elif _is_survey(path):
@@ -153,11 +155,17 @@ def recognise(path: Path) -> tuple[Path, str]:
             raise InputError(path, "is a folder of clouds", cure) from None
     elif suffix in PHOTO_SUFFIXES:
         raise InputError(path, "is a single photo", "Name the folder that holds all the plot's photos.")
-    elif suffix in _TABLE_SUFFIXES:
-        raise InputError(path, "is a table", "For the figures of a tree table, run 'stemwalk stand'.")
     elif suffix not in VIDEO_SUFFIXES:
         raise InputError(path, "is not a kind of file that can be measured", f"Name {_KINDS}.")
     return path, "photos"
+
+
+def _is_tree_table(path: Path) -> bool:
+    """A text file with x, y and z may be a cloud, but no cloud has a DBH."""
+    if path.suffix.lower() not in (".csv", ".txt"):
+        return path.suffix.lower() in _TABLE_SUFFIXES
+    with path.open("rb") as file:
+        return b"dbh" in file.read(1000).lower()
 
 
 def _is_survey(folder: Path) -> bool:

@@ -48,7 +48,7 @@ def flight(tmp_path_factory):
 
 
 def write_plot(path, forest, x_m, slope=0.0, heights=0):
-    """The stems within 13 m of (x_m, 25), placed 2 m east, 1 m south and 45 m too low. Returns its boundary."""
+    """The stems within 13 m of (x_m, 25), put 2 m east, 1 m south and 45 m low; and their boundary."""
     stems = forest[np.hypot(forest[:, 0] - x_m, forest[:, 1] - 25) < 13]
     z_m = ground_m(stems) - 45 + slope * (stems[:, 0] - x_m)
     rows = [

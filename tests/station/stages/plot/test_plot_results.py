@@ -154,6 +154,7 @@ def test_inputs_are_recognised(tmp_path):
         (tmp_path / name).touch()
     for name in ("a.JPG", "a.MOV", "a.xlsx", "a.e57", "a.LAZ"):
         (tmp_path / name).touch()
+    (tmp_path / "trees.csv").write_text("x,y,z,DBH (cm)")
     assert recognise(tmp_path / "sim") == (tmp_path / "sim/walk", "survey")
     assert recognise(tmp_path / "sim/walk/survey.json") == (tmp_path / "sim/walk", "survey")
     assert [recognise(tmp_path / name)[1] for name in ("a.MOV", "a.LAZ", ".")] == [
@@ -165,6 +166,7 @@ def test_inputs_are_recognised(tmp_path):
         "two": "2 surveys",
         "a.JPG": "single photo",
         "a.xlsx": "stemwalk stand",
+        "trees.csv": "stemwalk stand",
         "a.e57": "LAZ",
         "b": "exist",
     }

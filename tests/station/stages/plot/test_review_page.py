@@ -12,7 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.review.server import MAX_REQUEST_BYTES, ReviewServer
 from stemwalk_station.stages.plot import plot
-from stemwalk_station.stages.review import PlotUnderReview
+from stemwalk_station.stages.review import PlotUnderReview, review
 
 
 def test_an_edit_in_the_browser_is_kept_through_a_rerun(walk, scan, tmp_path, monkeypatch, program):
@@ -105,3 +105,20 @@ def test_only_its_own_page_may_edit(walk, server):
     assert not (walk.out / "edits.json").exists()
     assert post(body) == 200
     assert (walk.out / "edits.json").exists()
+
+
+def test_a_campaigns_plots_are_reviewed_each_in_its_own_folder(walk, monkeypatch):
+    campaign = walk.out
+    for name in ("north", "s\u00fcd"):
+        walk.out = campaign / "plots" / name
+        walk.run()
+
+    def drop_a_tree(server):
+        assert list(server.plots) == ["north", "s\u00fcd"]
+        south = server.plots["s\u00fcd"]
+        south.edit({"action": "drop", "tree_id": 1, "run": south.state()["run"]})
+
+    monkeypatch.setattr(ReviewServer, "serve_forever", drop_a_tree)
+    review(campaign, browser=False)
+    assert walk.summary["stems"] == 6
+    assert not (campaign / "plots" / "north" / "edits.json").exists()
