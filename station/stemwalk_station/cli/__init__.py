@@ -2,32 +2,63 @@
 
 import errno
 import sys
-from importlib import import_module
 from typing import Annotated, NoReturn
 
 import typer
 
 from stemwalk_shared.errors import StemwalkError
+from stemwalk_station.cli import (
+    calibrate,
+    campaign,
+    compare,
+    demo,
+    import_cards,
+    join,
+    plot,
+    review,
+    simulate,
+    stand,
+    sync,
+    targets,
+    view,
+)
+from stemwalk_station.cli.drone import (
+    canopy,
+    carbon,
+    classify,
+    correct,
+    geotag,
+    map_flight,
+    plan,
+    reflectance,
+)
 from stemwalk_station.cli.progress import one_line, showing_progress
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-drone = typer.Typer(rich_markup_mode=None, help="Plan flights, map them, and measure the canopy.")
-app.add_typer(drone, name="drone")
+_drone = typer.Typer(rich_markup_mode=None, help="Plan flights, map them, and measure the canopy.")
+app.add_typer(_drone, name="drone")
 
-# Command: its module, which has a function of the same name.
-_COMMANDS = {
-    app: "demo plot stand compare review view campaign join sync import_cards calibrate targets simulate",
-    drone: "drone.plan drone.geotag drone.map_flight drone.reflectance drone.canopy drone.classify "
-    "drone.correct drone.carbon",
-}
-for _group, _modules in _COMMANDS.items():
-    for _module in _modules.split():
-        _name = _module.split(".")[-1]
-        try:
-            _function = getattr(import_module(f"{__name__}.{_module}"), _name)
-        except (ImportError, SyntaxError):
-            continue
-        _group.command(_name.split("_")[0])(_function)
+app.command()(demo.demo)
+app.command()(plot.plot)
+app.command()(stand.stand)
+app.command()(compare.compare)
+app.command()(review.review)
+app.command()(view.view)
+app.command()(campaign.campaign)
+app.command()(join.join)
+app.command()(sync.sync)
+app.command("import")(import_cards.import_cards)
+app.command()(calibrate.calibrate)
+app.command()(targets.targets)
+app.command()(simulate.simulate)
+_drone.command()(plan.plan)
+_drone.command()(geotag.geotag)
+_drone.command("map")(map_flight.map_flight)
+_drone.command()(reflectance.reflectance)
+_drone.command()(canopy.canopy)
+_drone.command()(classify.classify)
+_drone.command()(correct.correct)
+_drone.command()(carbon.carbon)
 
 _REFUSED, _FAILED, _INTERRUPTED = 2, 1, 130
 

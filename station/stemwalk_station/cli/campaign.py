@@ -5,10 +5,6 @@ from typer import Argument, Option
 
 from stemwalk_station.cli import options
 
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="A dask scheduler to run on. Default: this machine's cores.")
-]
-
 
 def campaign(
     sources: Annotated[
@@ -25,7 +21,7 @@ def campaign(
         float,
         Option(metavar="PERCENT", help="Tell how many plots give a 95% interval this close to the mean."),
     ] = 10.0,
-    scheduler: Scheduler = None,
+    scheduler: options.Scheduler = None,
     protocol: options.Protocol = None,
     edge: options.Edge = None,
     min_dbh: options.MinDbh = None,

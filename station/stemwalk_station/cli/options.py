@@ -5,8 +5,13 @@ from typing import Annotated
 
 from typer import Option
 
+from stemwalk_shared.errors import InputError
+
 Out = Annotated[Path, Option("-o", "--out", metavar="OUT", help="Folder for the results.")]
-Crs = Annotated[str | None, Option(metavar="EPSG:N", help="What an input without a CRS is in.")]
+Crs = Annotated[
+    str | None,
+    Option(metavar="EPSG:N", help="What an input without a CRS is in. For a cloud also m, cm, mm or ft."),
+]
 OutCrs = Annotated[
     str | None,
     Option(metavar="EPSG:N", help="CRS of the results, projected in metres. Default: the input's, or UTM."),
@@ -39,3 +44,17 @@ Columns = Annotated[
         help="Name a table's column or its unit, as in dbh=Diam, dbh=Diam:mm or x=:ft. Can be repeated.",
     ),
 ]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="A dask scheduler to run on. Default: this machine's cores.")
+]
+
+
+def lat_lon(option: str, text: str | None) -> tuple[float, float] | None:
+    if text is None:
+        return None
+    try:
+        lat, lon = map(float, text.split(","))
+    except ValueError:
+        cure = f"Give decimal degrees, as in {option} 47.31,11.42."
+        raise InputError(f"{option} {text}", "is not a latitude and a longitude", cure) from None
+    return lat, lon

@@ -123,7 +123,7 @@ def _blob(flat_m: np.ndarray, layer: np.ndarray) -> np.ndarray:
 def _sharpest_lean(steps_m: np.ndarray, lean: np.ndarray) -> np.ndarray:
     """Refined until the patch, seen along it, is as small as it gets."""
     steps_m = steps_m[:: len(steps_m) // 2000 + 1]
-    for step in (0.04, 0.02, 0.01):
+    for step in (0.04, 0.04, 0.02, 0.02, 0.01):
         tried = lean + step * np.array([(x, y) for x in (0, -1, 1) for y in (0, -1, 1)])
         cells = np.floor((steps_m[:, :2] - tried[:, None] * steps_m[:, 2:]) / 0.025).astype(int)
         cells = np.clip(cells - np.median(cells[0], axis=0).astype(int) + 40, 0, 79) @ [80, 1]

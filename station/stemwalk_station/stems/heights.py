@@ -99,7 +99,7 @@ def _bounds(stem: Stem, tip: tuple[float, float] | None) -> np.ndarray:
 def _pool(
     evidence: np.ndarray, tapers: np.ndarray, log_usual: np.ndarray, crowns_m: float | None
 ) -> np.ndarray:
-    """The chance of each height for each tree, from `evidence` (trees, forms, heights), of which `tapers` is part."""
+    """The chance of each height for each tree. `evidence` (trees, forms, heights) includes `tapers`."""
     off = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS)[None] / _SCATTERS[:, None, None]
     wide = (_LOG_HEIGHTS[:, None] - _LOG_HEIGHTS) / 0.4
     scatter = (1 - _ODD_HEIGHT) * np.exp(-0.5 * off**2) / _SCATTERS[:, None, None]

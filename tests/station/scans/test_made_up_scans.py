@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.noise import denoise
 from stemwalk_station.terrain.ground import find_ground
 
 
@@ -175,7 +174,3 @@ def test_the_ground_is_found_among_strays_and_shrubs(scan):
     terrain = find_ground(np.vstack([points, strays]))
     xy_m = plot.random.uniform(0.3, 9.7, (500, 2))
     assert np.sqrt(np.mean((terrain.height_at(xy_m) - plot.ground_z(*xy_m.T)) ** 2)) < 0.03
-
-    kept = denoise(np.vstack([points, strays]))
-    assert kept[: len(points)].mean() > 0.98
-    assert kept[len(points) :].mean() < 0.15

@@ -34,9 +34,7 @@ def canopy(
     tile: Annotated[
         float | None, Option(metavar="M", help="The side of a tile. Smaller tiles take less memory.")
     ] = None,
-    scheduler: Annotated[
-        str | None, Option(metavar="ADDRESS", help="Work on the tiles on this dask cluster.")
-    ] = None,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Find the terrain, the canopy's heights, and each tree's top and crown."""
     from stemwalk_station.stages.canopy import measure_canopy

@@ -3,7 +3,6 @@ from typing import Annotated
 
 from typer import Argument, Option, echo
 
-from stemwalk_shared.errors import InputError
 from stemwalk_station.cli import options
 
 _SUMMARY = """\
@@ -60,7 +59,7 @@ def plan(
         canopy_height_m=canopy_height,
         ceiling_m=ceiling,
         side_overlap_percent=side_overlap,
-        home=_lat_lon(home) if home is not None else None,
+        home=options.lat_lon("--home", home),
         direction_deg=direction,
         cross=cross,
         speed_m_s=speed,
@@ -69,12 +68,3 @@ def plan(
         crs=crs,
     )
     echo(_SUMMARY.format(**figures))
-
-
-def _lat_lon(text: str) -> tuple[float, float]:
-    try:
-        lat, lon = map(float, text.split(","))
-    except ValueError:
-        cure = "Give decimal degrees, as in --home 47.31,11.42."
-        raise InputError(f"--home {text}", "is not a latitude and a longitude", cure) from None
-    return lat, lon
