@@ -58,13 +58,13 @@ def real_stems(
         spine = traces[i].spine
         near = [traces[j].spine for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 7]
         own = _own_share(lowers[i], near, cameras_m)
-        outline, upward = (lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, len(traces[i].sections) / 6
+        outline, upward = (lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, len(traces[i].sections) / 7
         bark = candidates[i].column.filled * np.log10(points[i] / 30)
         merges = any(_overlap_share(spine, other) > 0.3 for other in near)
         if (
             own > _LEAST_OWN
             and not merges
-            and np.clip([outline, upward, bark], [-0.5, 0, 0], [2, 0.7, 1.8]).sum() >= 1.6
+            and np.clip([outline, upward, bark], [-0.5, 0, 0], [2, 1, 1.8]).sum() >= 1.6
         ):
             real.append(i)
     return sorted(real)
