@@ -80,7 +80,7 @@ def _rig_terms(walk: Walk, mounts: Mounts, first: int) -> list[tuple]:
     se[:, 9:] = [0.3, 0.2, 0.002, 0.002]
     se[0, 2:6] = 1e-5  # the lowest camera defines the pole's heading and origin
     columns = first + np.arange(cameras * CAMERA).reshape(cameras, CAMERA)
-    terms = [(misses, se, np.eye(CAMERA), columns, False)]
+    terms: list[tuple] = [(misses, se, np.eye(CAMERA), columns, False)]
     if stated.baseline_m > 0:
         along = (mounts.position_m[-1] - mounts.position_m[0]) / mounts.baseline_m
         longer_m = np.array([[mounts.baseline_m - stated.baseline_m]])

@@ -161,7 +161,7 @@ def _likeness(
     one: np.ndarray, other: np.ndarray, other_inside: np.ndarray, shift_px: np.ndarray
 ) -> np.ndarray:
     """Normalised cross-correlation of each pixel's surroundings with those of its match."""
-    rows, columns = np.indices(one.shape, np.float32)
+    columns, rows = np.meshgrid(*(np.arange(side, dtype=np.float32) for side in one.shape[::-1]))
     a = one.astype(np.float32) - 128
     b = cv2.remap((other.astype(np.float32) - 128) * other_inside, columns - shift_px, rows, cv2.INTER_LINEAR)
     mean_a, mean_b, ab, aa, bb = (cv2.blur(values, (7, 7)) for values in (a, b, a * b, a * a, b * b))

@@ -1,0 +1,75 @@
+"""`stemwalk plot` on a survey that other code than our simulator rendered."""
+
+import csv
+import json
+import shutil
+
+import pytest
+
+from stemwalk_station.simulate.scoring import score_result
+
+
+def first_stations(shared_data, folder, count, **changes):
+    walk = shared_data / "survey" / "walk"
+    shots = [json.loads(line) | changes for line in (walk / "shots.jsonl").read_text().splitlines()][
+        : 3 * count
+    ]
+    for image in (image for shot in shots for image in shot["images"].values()):
+        (folder / image["path"]).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(walk / image["path"], folder / image["path"])
+    shutil.copyfile(walk / "survey.json", folder / "survey.json")
+    (folder / "shots.jsonl").write_text("".join(json.dumps(shot) + "\n" for shot in shots))
+    return folder
+
+
+def results(out):
+    with (out / "trees.csv").open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file)), json.loads((out / "summary.json").read_text())
+
+
+def test_the_shared_walk_is_measured_and_a_rerun_redoes_nothing(stemwalk, shared_data, tmp_path):
+    done = stemwalk("plot", shared_data / "survey" / "walk", "-o", tmp_path)
+    assert done.returncode == 0, done.stderr
+    trees, summary = results(tmp_path)
+    score = score_result(tmp_path, shared_data / "survey" / "truth")
+    assert (len(score.pairs), len(score.missed), len(score.false)) == (9, 0, 0)
+    figures = score.figures()
+    assert figures["dbh_rmse_cm"] <= 0.8
+    assert abs(figures["dbh_bias_cm"]) <= 0.3
+    assert figures["position_rmse_m"] <= 0.05
+    assert figures["height_rmse_share"] <= 0.11
+    assert (summary["photos_placed"], summary["crs"]) == (198, "EPSG:32632")
+    assert summary["area_m2"] == pytest.approx(64, abs=1.5)
+
+    again = stemwalk("plot", shared_data / "survey" / "walk", "-o", tmp_path)
+    for stage in ("features", "poses", "cloud", "stems"):
+        assert f"{stage}: unchanged" in again.stderr
+    assert results(tmp_path)[0] == trees
+
+
+def test_damaged_photos_are_named_and_no_gnss_gives_a_local_frame(stemwalk, shared_data, tmp_path):
+    walk, out = first_stations(shared_data, tmp_path / "wälk 1", 5, gnss=None), tmp_path / "out"
+    (walk / "images/lower/0002_left.jpg").unlink()
+    cut = walk / "images/upper/0003_right.jpg"
+    cut.write_bytes(cut.read_bytes()[:9000])
+    done = stemwalk("plot", walk, "-o", out)
+    assert done.returncode == 0, done.stderr
+    assert "images/lower/0002_left.jpg was left out: it is missing" in done.stderr
+    assert "images/upper/0003_right.jpg was left out: it is cut short" in done.stderr
+    assert "no second check" in done.stderr
+    trees, summary = results(out)
+    assert (summary["photos"], summary["photos_placed"], summary["crs"]) == (30, 28, None)
+    # The stem of 20.7 cm at 2.93 m east and 5.16 m north, give or take the compass's bias.
+    nearest = min(trees, key=lambda t: abs(complex(float(t["x_m"]) - 2.93, float(t["y_m"]) - 5.16)))
+    assert float(nearest["dbh_cm"]) == pytest.approx(20.7, abs=1.5)
+    assert nearest["lat"] == ""
+
+    placed = stemwalk("plot", walk, "-o", out, "--centre", "47.31,11.42")
+    assert "stems: unchanged" in placed.stderr
+    assert all(float(t["lat"]) == pytest.approx(47.31, abs=2e-4) for t in results(out)[0])
+
+
+def test_one_station_is_refused(stemwalk, shared_data, tmp_path):
+    done = stemwalk("plot", first_stations(shared_data, tmp_path / "walk", 1), "-o", tmp_path / "out")
+    assert done.returncode == 2
+    assert "fewer than two stations" in done.stderr.splitlines()[-1]

@@ -1,0 +1,103 @@
+"""Stems of known section, drawn by their exact outlines against clutter."""
+
+import cv2
+import numpy as np
+import pytest
+
+from stemwalk_shared.frames import pole_from_camera
+from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.stems import flags
+from stemwalk_station.stems.columns import find_columns
+from stemwalk_station.stems.edges import blank_profiles, plan_cuts, read_profiles
+from stemwalk_station.stems.silhouette_breast import lower_bands, measure_lower
+from stemwalk_station.stems.spine import Spine
+from stemwalk_station.stems.tips import Skyline, agreed_tip
+
+LENS = Lens((600, 600), (900.0, 900.0), (299.5, 299.5))
+TURN = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+NO_POINTS = np.empty((0, 3))
+
+
+def poses_around(bearings_deg):
+    turns = np.array([pole_from_camera(bearing, 0, 0) for bearing in bearings_deg])
+    centres_m = [0, 0, 1.5] - 4.5 * turns[:, :, 2]
+    names = [str(bearing) for bearing in bearings_deg]
+    return Poses(
+        names, [LENS], np.zeros(len(names), int), turns, centres_m, NO_POINTS, np.empty((0, 2), int), 0.3
+    )
+
+
+def photograph(poses, photo, section_m):
+    rng = np.random.default_rng(photo)
+    image = cv2.resize(rng.uniform(0, 1, (40, 40, 3)) * [70, 130, 60] + 20, LENS.size_px)
+    if section_m is not None:
+        x = poses.project(photo, np.column_stack([section_m, np.full(len(section_m), 1.5)]))[:, 0]
+        columns = np.arange(600)
+        cover = np.clip(np.minimum(columns + 0.5 - x.min(), x.max() - columns + 0.5), 0, 1)[:, None]
+        furrows = cv2.resize(rng.uniform(0.7, 1.1, (12, 150)), LENS.size_px)[..., None]
+        image += cover * (furrows * [125, 95, 80] - image)
+    return cv2.GaussianBlur(image, (0, 0), 0.7).round().astype(np.uint8)
+
+
+def measured(section_m, bearings_deg):
+    poses = poses_around(bearings_deg)
+    rough = Spine.straight(0.0, np.array([0.012, -0.01, 1.3]), np.zeros(2), 0.14)
+    cuts, _ = plan_cuts([lower_bands(rough, 1.3)], [], poses, poses.lenses)
+    profiles = blank_profiles(cuts)
+    for photo in np.unique(cuts.photo):
+        read_profiles(
+            photograph(poses, photo, section_m), LENS, poses, cuts.only(cuts.photo == photo), profiles
+        )
+    return measure_lower(rough, cuts, profiles, NO_POINTS, 1.3)
+
+
+def ring(radius_m):
+    return radius_m[:, None] * np.column_stack([np.cos(TURN), np.sin(TURN)])
+
+
+def tape_cm(section_m):
+    return cv2.arcLength(cv2.convexHull((100 * section_m).astype(np.float32)), True) / np.pi
+
+
+@pytest.mark.parametrize(
+    "section_m",
+    [ring(np.ones(360)) * [0.17, 0.13], ring(0.145 + 0.008 * np.cos(7 * TURN) + 0.006 * np.cos(3 * TURN))],
+    ids=["oval", "fluted"],
+)
+def test_the_diameter_is_what_a_tape_reads(section_m):
+    breast = measured(section_m, range(0, 360, 25)).breast
+    assert breast.diameter_cm == pytest.approx(tape_cm(section_m), abs=0.15)
+    assert breast.centre_m == pytest.approx([0, 0, 1.3], abs=0.004)
+    assert breast.shape == "outline"
+
+
+def test_an_oval_seen_from_one_side_is_flagged_and_within_its_error():
+    section_m = ring(np.ones(360)) * [0.155, 0.14]
+    lower = measured(section_m, [-10, -5, 0, 5, 10])
+    assert flags.SHORT_ARC in lower.flags
+    assert 0.3 < abs(lower.breast.diameter_cm - tape_cm(section_m)) < 2 * lower.breast.se_cm
+
+
+def test_clutter_alone_has_no_clear_section():
+    assert measured(None, range(0, 360, 25)).sections == []
+
+
+def test_a_leaning_column_is_found_and_a_shrub_is_not():
+    rng = np.random.default_rng(0)
+    z_m = rng.uniform(0, 4, 1500)
+    bark_m = np.column_stack(
+        [ring(np.full(360, 0.1))[rng.integers(180, size=1500)] + np.outer(z_m, [0.2, 0]), z_m]
+    )
+    xyz_m = np.vstack([bark_m, rng.normal([3, 0, 0.7], 0.2, (1500, 3))])
+    [column] = find_columns(xyz_m, xyz_m[:, 2])
+    assert column.lean == pytest.approx([0.2, 0], abs=0.02)
+    assert column.centre_m == pytest.approx([0.35, 0.05, 1.75], abs=0.04)
+
+
+def test_a_tip_needs_views_that_agree_and_a_stem_that_has_tapered():
+    cameras_m = [np.array([x, -18.0, 1.8]) for x in (-6, -2, 2, 6)]
+    thin, thick = (Spine(0.0, np.array([1.0, 17]), np.zeros((2, 2)), np.array([r, r])) for r in (0.04, 0.15))
+    agreeing = [Skyline(20.1, camera_m) for camera_m in cameras_m]
+    assert agreed_tip(thin, agreeing).z_m == pytest.approx(20, abs=0.1)
+    assert agreed_tip(thick, agreeing) is None
+    assert agreed_tip(thin, [Skyline(20 + 2 * i, camera_m) for i, camera_m in enumerate(cameras_m)]) is None
