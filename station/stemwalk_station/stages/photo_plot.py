@@ -3,7 +3,6 @@
 import math
 import shlex
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,11 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.crs import parse_out_crs
 from stemwalk_station.formats.images import file_sha256, read_image
 from stemwalk_station.formats.photo_folder import Photo, find_named, read_photo_folder, some_names
+from stemwalk_station.photogrammetry.aerial_pairs import ranges_m
 from stemwalk_station.photogrammetry.block import Block
 from stemwalk_station.photogrammetry.scale import Scale, scale_from_tape
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings, Photography, Stand
+from stemwalk_station.stages.photo_cloud import dense_cloud
 from stemwalk_station.stages.photo_poses import distinct_photos, lens_priors, place_photos
 from stemwalk_station.stages.photo_scale import Placed, agreed_scale, held_by_rtk, on_the_earth, upright_block
 from stemwalk_station.stages.photo_stand import stand_from_photos
@@ -27,6 +28,7 @@ from stemwalk_station.stems.silhouette_stem import with_scale_error
 _LONGEST_TAPE_M = 500
 _SHORTEST_TAPE = 0.05  # of the cameras' spread
 _COLOUR_PX = 500
+_CLOSE_UP_RANGE_M = 1.0
 
 
 def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
@@ -67,11 +69,8 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         stand = _tie_point_cloud(block, paths, run)
     else:
         stand = stand_from_photos(placed.poses, paths, settings, run, placed.scale_se)
-        alone = stand.terrain is None and len(stand.stems) <= 1
-        close = close_up_stem(stand.xyz_m, placed.poses.centre_m) if alone else None
-        if close:
-            stems = [with_scale_error(close[0], placed.scale_se)]
-            stand = replace(stand, stems=stems, stem_of=np.where(close[1], 0, -1))
+        if stand.terrain is None and len(stand.stems) <= 1:
+            stand = run.cached("close-up", (), lambda: _close_up(placed, paths, run)) or stand
     dates = Counter(photo.tags.taken.date().isoformat() for photo in photos if photo.tags.taken)
     return MeasuredPlot(
         name=source.stem if video else source.resolve().name,
@@ -90,6 +89,23 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
             scale_checks=placed.scale_checks,
             position_se_m=placed.position_se_m,
         ),
+    )
+
+
+def _close_up(placed: Placed, paths: list[Path], run: Run) -> Stand | None:
+    """The photos as close-ups of one trunk. Dense matching has limits in metres, so it gets one size."""
+    enlarge = _CLOSE_UP_RANGE_M / float(np.median(ranges_m(placed.poses)))
+    cloud = dense_cloud(placed.poses.moved(enlarge, np.eye(3), np.zeros(3)), paths, run)
+    xyz_m = cloud.xyz_m / enlarge
+    if (found := close_up_stem(xyz_m, placed.poses.centre_m)) is None:
+        return None
+    return Stand(
+        xyz_m=xyz_m,
+        colours=cloud.colours,
+        is_ground=np.zeros(len(xyz_m), bool),
+        stem_of=np.where(found[1], 0, -1),
+        terrain=None,
+        stems=[with_scale_error(found[0], placed.scale_se or 0)],
     )
 
 
