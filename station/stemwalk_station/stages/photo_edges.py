@@ -8,7 +8,8 @@ import numpy as np
 from stemwalk_station.formats.images import read_image
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stages.run import Run
-from stemwalk_station.stems.edges import Bands, Cuts, Profiles, blank_profiles, plan_cuts, read_profiles
+from stemwalk_station.stems.cuts import Bands, Cuts, plan_cuts
+from stemwalk_station.stems.edges import Profiles, blank_profiles, read_profiles
 from stemwalk_station.stems.spine import Spine
 
 

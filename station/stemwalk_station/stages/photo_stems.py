@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from stemwalk_station.stages.photo_edges import EdgeReader
 from stemwalk_station.stems.close_ups import close_up_spines
 from stemwalk_station.stems.columns import HIGH_M, MIDDLE_M, Column, find_columns, halves
-from stemwalk_station.stems.edges import Bands
+from stemwalk_station.stems.cuts import Bands
 from stemwalk_station.stems.measure import uphill_ground_z
 from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
 from stemwalk_station.stems.silhouette_choice import Candidate, distinct, real_stems, unexplained

@@ -3,7 +3,8 @@
 import numba
 import numpy as np
 
-from stemwalk_station.stems.edges import Cuts, Profiles
+from stemwalk_station.stems.cuts import Cuts
+from stemwalk_station.stems.edges import Profiles
 
 CANDIDATES = 5
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.edges import Bands, Cuts, Profiles
+from stemwalk_station.stems.cuts import Bands, Cuts
+from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.measure import SHORT_ARC_DEG
 from stemwalk_station.stems.records import Section
 from stemwalk_station.stems.silhouette_fit import Fitted, Guess, fit_section
@@ -87,17 +88,25 @@ def measure_lower(
         breast, marks = long, [flags.WEAK_EDGES]
     elif _is_swelling(breast.section, sections, long.section) and (above := short(breast_height_m + _STEP_M)):
         breast, marks = above, [flags.SWELLING]
-    section = breast.section
-    doubt = _LUMP_SE if breast is not long else 0.04 if _is_clear(long) and len(clear) > 1 else 0.12
-    # Where the two fits differ, one of them holds a false edge or a lump.
-    errors_cm = (
-        section.se_cm,
-        long.section.se_cm,
-        doubt * section.diameter_cm,
-        0.5 * (section.diameter_cm - long.section.diameter_cm),
-    )
-    marks += [flags.SHORT_ARC] if section.arc_deg < SHORT_ARC_DEG else []
-    return replace(lower, breast=replace(section, se_cm=float(np.linalg.norm(errors_cm))), flags=tuple(marks))
+    marks += [flags.SHORT_ARC] if breast.section.arc_deg < SHORT_ARC_DEG else []
+    se_cm = _standard_error(breast, long, sections)
+    return replace(lower, breast=replace(breast.section, se_cm=se_cm), flags=tuple(marks))
+
+
+def _standard_error(breast: Fitted, long: Fitted, sections: list[Section]) -> float:
+    """A fit cannot see its own false edges, but they show where fits of the same stem differ."""
+    diameter_cm = breast.section.diameter_cm
+    doubt = _LUMP_SE if breast is not long else 0.04 if _is_clear(long) and len(sections) > 1 else 0.12
+    others_cm = [s.diameter_cm + 200 * _USUAL_TAPER * (s.along_m - breast.section.along_m) for s in sections]
+    scatter_cm = np.median(np.abs(np.subtract(others_cm, diameter_cm))) if sections else 0.0
+    errors_cm = [
+        breast.section.se_cm,
+        0.7 * long.section.se_cm,
+        doubt * diameter_cm,
+        0.5 * (diameter_cm - long.section.diameter_cm),
+        max(scatter_cm - 0.02 * diameter_cm, 0),
+    ]
+    return float(np.linalg.norm(errors_cm))
 
 
 def _guess(spine: Spine, along_m: float, slack_m: float) -> Guess:

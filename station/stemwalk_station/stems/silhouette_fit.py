@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numba
 import numpy as np
 
+from stemwalk_station.stems.cuts import Cuts
 from stemwalk_station.stems.cylinders import frames_along
 from stemwalk_station.stems.edge_peaks import CANDIDATES, edges_about
-from stemwalk_station.stems.edges import Cuts, Profiles
+from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.records import Section
 
 _WAVES = np.array([2, 3, 4, 5, 6])

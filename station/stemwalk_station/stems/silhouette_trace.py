@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from stemwalk_station.stems.edges import Bands, Cuts, Profiles
+from stemwalk_station.stems.cuts import Bands, Cuts
+from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.records import Section
 from stemwalk_station.stems.silhouette_fit import Fitted, Guess, fit_section
 from stemwalk_station.stems.silhouette_votes import SMALLEST_RADIUS_M, vote

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from stemwalk_station.stems.columns import HIGH_M, LOW_M, MIDDLE_M, Column
-from stemwalk_station.stems.edges import Bands, Cuts, Profiles
+from stemwalk_station.stems.cuts import Bands, Cuts
+from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.spine import Spine
 
 SMALLEST_RADIUS_M = 0.015

@@ -8,7 +8,8 @@ from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.columns import find_columns
-from stemwalk_station.stems.edges import blank_profiles, plan_cuts, read_profiles
+from stemwalk_station.stems.cuts import plan_cuts
+from stemwalk_station.stems.edges import blank_profiles, read_profiles
 from stemwalk_station.stems.silhouette_breast import lower_bands, measure_lower
 from stemwalk_station.stems.spine import Spine
 from stemwalk_station.stems.tips import Skyline, agreed_tip
