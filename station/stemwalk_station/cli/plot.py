@@ -3,7 +3,6 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from stemwalk_shared.errors import InputError
 from stemwalk_station.cli import options
 
 
@@ -39,7 +38,7 @@ def plot(
         out,
         boundary=boundary,
         scale=scale,
-        centre=_lat_lon(centre) if centre is not None else None,
+        centre=options.lat_lon("--centre", centre),
         crs=crs,
         out_crs=out_crs,
         protocol=protocol,
@@ -49,12 +48,3 @@ def plot(
         field_sheet=field_sheet,
         columns=column or (),
     )
-
-
-def _lat_lon(text: str) -> tuple[float, float]:
-    try:
-        lat, lon = map(float, text.split(","))
-    except ValueError:
-        cure = "Give decimal degrees, as in --centre 47.31,11.42."
-        raise InputError(f"--centre {text}", "is not a latitude and a longitude", cure) from None
-    return lat, lon
