@@ -1,6 +1,5 @@
 """Decode a photo at the size that a stage needs."""
 
-import hashlib
 from pathlib import Path
 
 import cv2
@@ -46,11 +45,6 @@ def read_image(path: Path, longest_px: int | None = None, grey: bool = False) ->
     if pixels.shape[1::-1] == size_px:
         return pixels
     return cv2.resize(pixels, size_px, interpolation=cv2.INTER_AREA)
-
-
-def file_sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _unreadable(path: Path, error: Exception) -> InputError:

@@ -19,7 +19,7 @@ from stemwalk_station.canopy.trees import Trees
 from stemwalk_station.formats.crs import frame_at
 from stemwalk_station.formats.csv_out import write_csv
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.point_store import PointStore
 from stemwalk_station.formats.rasters import open_raster, writing_raster
 from stemwalk_station.formats.results import Results, result_folder

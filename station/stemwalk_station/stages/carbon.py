@@ -13,7 +13,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy import carbon
 from stemwalk_station.canopy.bias import CELL_M, LEAST_COVER
 from stemwalk_station.formats.csv_out import write_csv
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.rasters import write_raster
 from stemwalk_station.formats.results import result_folder
 from stemwalk_station.formats.table_fields import AREA_HA, LENGTH_M, Field

@@ -19,7 +19,7 @@ from stemwalk_station.formats.aerial_images import AerialImage, open_aerial_imag
 from stemwalk_station.formats.crown_labels import BOX_SIDES, Labels, read_labels
 from stemwalk_station.formats.csv_out import write_csv
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.rasters import RasterFile, open_raster
 from stemwalk_station.formats.results import read_summary, result_folder
 from stemwalk_station.formats.vectors import read_layer

@@ -21,7 +21,7 @@ from stemwalk_station.formats.csv_out import write_csv
 from stemwalk_station.formats.exif import Geotag
 from stemwalk_station.formats.flight_logs import read_flight_log
 from stemwalk_station.formats.geotags import with_geotag
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.photo_folder import Photo, read_photo_folder, some_names
 from stemwalk_station.formats.results import Results, result_folder
 from stemwalk_station.photogrammetry.photo_motion import slide

@@ -16,7 +16,7 @@ from stemwalk_station.formats.calibration import read_camera
 from stemwalk_station.formats.captures import band_names
 from stemwalk_station.formats.crs import parse_crs, parse_out_crs
 from stemwalk_station.formats.ground_control import read_control
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.photo_folder import Photo, read_photo_folder, some_names
 from stemwalk_station.formats.results import Results, result_folder
 from stemwalk_station.geometry.cameras import Lens

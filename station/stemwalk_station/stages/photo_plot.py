@@ -9,9 +9,9 @@ import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.crs import parse_out_crs
-from stemwalk_station.formats.images import file_sha256, read_image
+from stemwalk_station.formats.hashes import file_sha256
+from stemwalk_station.formats.images import read_image
 from stemwalk_station.formats.photo_folder import Photo, find_named, read_photo_folder, some_names
-from stemwalk_station.photogrammetry.aerial_pairs import ranges_m
 from stemwalk_station.photogrammetry.block import Block
 from stemwalk_station.photogrammetry.scale import Scale, scale_from_tape
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings, Photography, Stand
@@ -94,7 +94,7 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
 
 def _close_up(placed: Placed, paths: list[Path], run: Run) -> Stand | None:
     """The photos as close-ups of one trunk. Dense matching has limits in metres, so it gets one size."""
-    enlarge = _CLOSE_UP_RANGE_M / float(np.median(ranges_m(placed.poses)))
+    enlarge = _CLOSE_UP_RANGE_M / placed.poses.usual_range_m
     cloud = dense_cloud(placed.poses.moved(enlarge, np.eye(3), np.zeros(3)), paths, run)
     xyz_m = cloud.xyz_m / enlarge
     if (found := close_up_stem(xyz_m, placed.poses.centre_m)) is None:

@@ -6,7 +6,7 @@ from threadpoolctl import threadpool_limits
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import enu_from_geodetic
 from stemwalk_station.formats.captures import read_grey
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.photo_folder import Photo, some_names
 from stemwalk_station.geometry.cameras import Lens
 from stemwalk_station.photogrammetry.block import Block, LensPrior

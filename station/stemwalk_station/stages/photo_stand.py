@@ -11,7 +11,7 @@ from stemwalk_station.photogrammetry.stereo import Points
 from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.photo_cloud import dense_cloud
 from stemwalk_station.stages.photo_edges import EdgeReader
-from stemwalk_station.stages.photo_stems import find_close_stems, find_stems
+from stemwalk_station.stages.photo_stems import find_short_pieces, find_stems
 from stemwalk_station.stages.photo_tips import find_tips
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stems.axes import level_ground
@@ -49,7 +49,7 @@ def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> St
     footing = terrain or level_ground(float(np.median(cameras_m[:, 2])) - breast_height_m)
     found = find_stems(xyz_m, footing, reader, breast_height_m)
     if not found and reader.poses.usual_range_m < _CLOSE_UP_M:
-        found = find_close_stems(xyz_m, footing, reader, breast_height_m)
+        found = find_short_pieces(xyz_m, footing, reader, breast_height_m)
     found = [one for one in found if 2 * one.lower.spine.radii(breast_height_m) >= LEAST_DIAMETER_M]
     spines = [one.trace.spine for one in found]
     axes = list(map(as_axis, spines))

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from stemwalk_station.stages.photo_edges import EdgeReader
-from stemwalk_station.stems.close_ups import close_up_spines
 from stemwalk_station.stems.columns import HIGH_M, MIDDLE_M, Column, find_columns, halves
 from stemwalk_station.stems.cuts import Bands
 from stemwalk_station.stems.measure import uphill_ground_z
+from stemwalk_station.stems.short_pieces import short_piece_spines
 from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
 from stemwalk_station.stems.silhouette_choice import Candidate, distinct, real_stems, unexplained
 from stemwalk_station.stems.silhouette_trace import Trace, follow, upper_bands
@@ -63,12 +63,12 @@ def find_stems(
     return list(map(Found, lowers, traces, points_m))
 
 
-def find_close_stems(
+def find_short_pieces(
     xyz_m: np.ndarray, terrain: Terrain, reader: EdgeReader, breast_height_m: float
 ) -> list[Found]:
     """Where no stem was seen over a few metres of its length."""
     xyz_m = _LowCloud(xyz_m, terrain).xyz_m
-    spines = [_footed(spine, terrain) for spine in close_up_spines(xyz_m)]
+    spines = [_footed(spine, terrain) for spine in short_piece_spines(xyz_m)]
     points_m = [xyz_m[np.abs(spine.outside_m(xyz_m)) < 0.5 * spine.radius_m[0]] for spine in spines]
     lowers = _measure_lowers(spines, points_m, reader, breast_height_m)
     for i, spine in enumerate(spines):

@@ -12,7 +12,7 @@ from pyproj.exceptions import CRSError
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Survey
 from stemwalk_shared.survey_reader import read_survey
-from stemwalk_station.formats.images import file_sha256
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.geometry.frame import Frame, frame_about
 from stemwalk_station.photogrammetry.pole_model import Walk
 from stemwalk_station.photogrammetry.pole_poses import PlacedWalk, place_walk

@@ -8,7 +8,8 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import enu_from_geodetic, enu_from_pole, pole_from_camera
 from stemwalk_shared.survey import Gnss, RigCamera, Shot, Survey
-from stemwalk_station.formats.images import file_sha256, open_image, read_image
+from stemwalk_station.formats.hashes import file_sha256
+from stemwalk_station.formats.images import open_image, read_image
 from stemwalk_station.geometry.cameras import Lens
 from stemwalk_station.photogrammetry.features import FEATURE_PX, Features, detect_features
 from stemwalk_station.photogrammetry.pole_model import Mounts, Walk

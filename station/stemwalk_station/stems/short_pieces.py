@@ -1,4 +1,4 @@
-"""Find a stem in close-ups, which show only a short piece of it."""
+"""Find stems in photos from a metre or two away, which show only a short piece of each."""
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -11,7 +11,7 @@ _LEAST_ARC_DEG = 70  # what bends less may be a board or a wall
 _ROUGHEST = 0.1  # of the radius
 
 
-def close_up_spines(xyz_m: np.ndarray) -> list[Spine]:
+def short_piece_spines(xyz_m: np.ndarray) -> list[Spine]:
     """Upright cylinders in a cloud without its ground."""
     if len(xyz_m) < _LEAST_POINTS:
         return []
