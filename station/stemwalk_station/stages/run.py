@@ -12,6 +12,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from stemwalk_station.formats.records import load_record, save_record
 
 T = TypeVar("T")
@@ -72,7 +74,8 @@ class Run:
     def each(self, work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         """`work` on every item, on all cores, in order. Few results wait at once, which bounds memory."""
         threads = min(CORES, _MOST_THREADS)
-        with ThreadPoolExecutor(threads) as pool:
+        # The items already fill the cores; BLAS's own threads would only spin against them.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
             ahead = min(3 * threads, len(items))
             waiting: deque[Future[R]] = deque(pool.submit(work, items[i]) for i in range(ahead))
             try:

@@ -12,11 +12,13 @@ from pyproj.exceptions import CRSError
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Survey
 from stemwalk_shared.survey_reader import read_survey
+from stemwalk_station.formats.crs import parse_out_crs
 from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.geometry.frame import Frame, frame_about
 from stemwalk_station.photogrammetry.pole_model import Walk
 from stemwalk_station.photogrammetry.pole_poses import PlacedWalk, place_walk
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings, Photography
+from stemwalk_station.stages.photo_stand import stand_from_photos
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stages.survey_scale import settle_scale
 from stemwalk_station.stages.survey_walk import (
@@ -32,8 +34,6 @@ _ROUGH_POSITION_M = 0.5
 
 
 def measure_survey(folder: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
-    from stemwalk_station.stages.photo_stand import stand_from_photos
-
     survey = read_survey(folder)
     for warning in survey.warnings:
         run.warn(warning)
@@ -112,7 +112,7 @@ def photograph(
         run.warn(f"GNSS places the plot as a whole only to about {placed.position_se_m:.1f} m.")
     if settings.centre:
         run.warn("--centre was not used: the survey has GNSS positions.")
-    return photography, frame_about(origin, settings.out_crs, datum=_datum(survey, run))
+    return photography, frame_about(origin, _out_crs(settings), datum=_datum(survey, run))
 
 
 def _frame_without_gnss(
@@ -123,6 +123,8 @@ def _frame_without_gnss(
     if settings.centre is None:
         cure = "Give --centre LAT,LON to place it."
         run.warn(f"The survey has no GNSS: positions are metres from its first station, and {north}. {cure}")
+        if settings.out_crs:
+            run.warn("--out-crs was not used: the survey has no place on the Earth.")
         return Frame()
     run.warn(f"The survey has no GNSS: it is placed by --centre, {north}, and heights are from the centre.")
     noted = [
@@ -132,8 +134,12 @@ def _frame_without_gnss(
     route_m = np.array(list(feet.values()))
     extremes = [route_m.min(axis=0), route_m.max(axis=0)]
     centre_m = np.mean(noted[0][-1:] or (noted[1] if len(noted[1]) > 2 else extremes), axis=0)
-    frame = frame_about(np.array([*settings.centre, 0.0]), settings.out_crs, vertical_datum=None)
+    frame = frame_about(np.array([*settings.centre, 0.0]), _out_crs(settings), vertical_datum=None)
     return replace(frame, origin_m=frame.to_output(-centre_m))
+
+
+def _out_crs(settings: MeasureSettings) -> str | None:
+    return parse_out_crs(settings.out_crs) if settings.out_crs else None
 
 
 def _datum(survey: Survey, run: Run) -> str:
