@@ -23,7 +23,7 @@ _LEVELS, _LEVEL_SPREAD = np.linspace(-1.2, 1.0, 89), 0.3
 _TURNS, _USUAL_TURN, _TURN_SPREAD = np.linspace(-0.9, 0.6, 13), -0.2, 0.3
 _SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.22]), np.array([0.27, 0.45, 0.23, 0.05])
 _FORM_STEPS = np.linspace(-3, 3, 13)  # the plot's r, in spreads from the prior's
-_BEND_TRUST = 0.1
+_BEND_TRUST = 0.2  # what the bend of the stems' curves counts for in a plot's r
 _ODD_TAPER = 0.1  # share of stems whose taper says nothing of their height: forked, broken or badly seen
 _ODD_HEIGHT = 0.015  # share of trees far off the plot's curve
 # The thick trees carry the canopy, unless taller ones outside the list overtop them.
@@ -116,12 +116,12 @@ def _pool(
         -0.5
         * ((_LEVELS[:, None] / _LEVEL_SPREAD) ** 2 + ((_TURNS - _USUAL_TURN) / _TURN_SPREAD) ** 2).ravel()
     )
-    log_usual_plots = np.log(_SCATTER_WEIGHTS)[:, None, None] + log_curves
+    log_scatters = np.log(_SCATTER_WEIGHTS)[:, None, None]
     # The bend of a stem's curve hints at r. But a plot's stems all depart from Kunze's curve alike, and their
     # highest sections are measured worst, so summed over the plot that hint would pass for proof.
-    bends = log_usual_plots + sum(np.log(one @ scatter)[:, :, on_curve(i)] for i, one in enumerate(tapers))
+    bends = log_scatters + sum(np.log(one @ scatter)[:, :, on_curve(i)] for i, one in enumerate(tapers))
     log_forms = -0.5 * _FORM_STEPS**2 - (1 - _BEND_TRUST) * logsumexp(bends, axis=(0, 2))
-    log_plots = log_usual_plots + log_forms[:, None]
+    log_plots = log_scatters + log_curves + log_forms[:, None]
     if crowns_m is not None:
         thick = int(np.argsort(log_usual)[int(_DOMINANT * (len(log_usual) - 1))])
         reaches = ndtr((_LOG_HEIGHTS[on_curve(thick)] - np.log(crowns_m)) / _CROWNS_SE)

@@ -19,7 +19,7 @@ _FORK_STEP = 0.12
 class FormPrior:
     """What r is expected to be: log-normal, between stands and between the trees of one."""
 
-    median: float = 1.3  # of three sets of felled stems, each set counted once
+    median: float = 1.2
     stand_spread: float = 0.16
     tree_spread: float = 0.16
 
