@@ -66,7 +66,8 @@ def adjust(
         while damping < 10:
             step = _solve(band, border, damping)
             if step is not None:
-                trial, trial_cost = _settled(_stepped(best.model, step, slot), seen, best.points, soft, 3)
+                model = _stepped(best.model, step, slot)
+                trial, trial_cost = _settled(model, seen, carried(best, seen, model), soft, 3)
                 trial_prior = priors(walk, trial.model, antenna_se_m)
                 if (gain := cost - trial_cost - trial_prior.cost) > 0:
                     break
@@ -77,6 +78,16 @@ def adjust(
         if gain < 1e-4 * cost and damping < 1e-8:
             break
     return best
+
+
+def carried(fit: Adjusted, seen: Sightings, model: PoleModel) -> np.ndarray:
+    """The points, each moved with a shot that sees it. Left behind, they would resist any large move."""
+    shot = seen.shot[(seen.start[:-1] + seen.start[1:] - 1) // 2]
+    turns = (model.world_from_pole @ fit.model.world_from_pole.transpose(0, 2, 1))[shot]
+    anchors_m = (
+        np.einsum("nij,nj->ni", turns, fit.points[:, :3] - fit.model.foot_m[shot]) + model.foot_m[shot]
+    )
+    return np.column_stack([anchors_m, np.einsum("nij,nj->ni", turns, fit.points[:, 3:6]), fit.points[:, 6]])
 
 
 def _geometry(model: PoleModel) -> Geometry:

@@ -11,7 +11,8 @@ import numba
 import numpy as np
 
 SHOT, CAMERA = 6, 13
-_NEARNESS, _NEARNESS_WEIGHT = 0.1, 10.0  # per metre; holds a point that was seen without parallax
+# Steadies a point seen without parallax. A prior would not do: summed over all points, it sets the scale.
+_RANGE_DAMPING = 1.0
 
 
 class Sightings(NamedTuple):
@@ -105,7 +106,7 @@ def _point_system(
 ) -> float:
     """A point's Cauchy cost. `rows` get its weighted sightings; `system` its Cholesky factor and gradient."""
     system[:] = 0
-    cost = _NEARNESS_WEIGHT * (point[6] - _NEARNESS) ** 2
+    cost = 0.0
     for k in range(seen.start[t + 1] - seen.start[t]):
         damped = 1 + _linearise(at, seen, seen.start[t] + k, point, rows[k]) / soft**2
         cost += soft**2 * np.log(damped)
@@ -117,8 +118,7 @@ def _point_system(
                 system[3, a] += rows[k, i, 1 + a] * rows[k, i, 0]
                 for b in range(a + 1):
                     system[a, b] += rows[k, i, 1 + a] * rows[k, i, 1 + b]
-    system[2, 2] += _NEARNESS_WEIGHT
-    system[3, 2] += _NEARNESS_WEIGHT * (point[6] - _NEARNESS)
+    system[2, 2] += _RANGE_DAMPING
     for a in range(4):  # the last row is thereby solved through the factor
         for b in range(min(a + 1, 3)):
             for c in range(b):

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from stemwalk_station.geometry.cameras import Poses
+from stemwalk_station.photogrammetry.adjust import carried
 from stemwalk_station.photogrammetry.features import Features
 from stemwalk_station.photogrammetry.pole_gnss import antenna_errors, place
 from stemwalk_station.photogrammetry.pole_model import PoleModel, Walk
@@ -24,6 +25,7 @@ Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 _LEAST_TIES = 12  # that hold a shot, or join two stations
 _JOIN_SE_M = 0.1  # pieces that only GNSS joins must meet this well, or a stem between them would double
+_DRIFT_M = 0.06
 _MOST_SOUGHT = 6  # pieces that are looked for along the whole walk
 
 
@@ -142,16 +144,15 @@ def _georeferenced(ties: Ties, names: list[str]) -> PlacedWalk | None:
             )
     ties = ties.only(placed[ties.seen.shot])
     antenna_se_m = np.where(placed[:, None], antenna_errors(walk), np.nan) if main.se_m else None
-    ties = ties.reweighted().adjusted(2, 6, antenna_se_m).weeded(4)
+    ties = ties.reweighted()
+    if antenna_se_m is not None:
+        # First with room for the walk's drift, which would make the fixes of whole lanes look wrong.
+        ties = ties.adjusted(2, 3, np.hypot(antenna_se_m, _DRIFT_M))
+    ties = ties.adjusted(2, 5, antenna_se_m).weeded(4)
     final = place(walk, ties.model, placed)
     return PlacedWalk(ties.model, ties.poses(names), placed, pieces, final.se_m, final.scale, final.scale_se)
 
 
 def _moved(ties: Ties, shots: np.ndarray, rotation: np.ndarray, shift_m: np.ndarray) -> Ties:
-    points = ties.fit.points.copy()
-    theirs = np.logical_or.reduceat(shots[ties.seen.shot], ties.seen.start[:-1])
-    points[theirs, :3] = points[theirs, :3] @ rotation.T + shift_m
-    points[theirs, 3:6] = points[theirs, 3:6] @ rotation.T
-    return replace(
-        ties, fit=replace(ties.fit, model=ties.model.moved(shots, rotation, shift_m), points=points)
-    )
+    model = ties.model.moved(shots, rotation, shift_m)
+    return replace(ties, fit=replace(ties.fit, model=model, points=carried(ties.fit, ties.seen, model)))

@@ -90,6 +90,7 @@ def test_without_gnss_or_attitude_the_baseline_gives_metres():
     )
     assert placed.placed.all()
     assert placed.position_se_m is None
+    assert placed.model.mounts.baseline_m == pytest.approx(0.4, abs=0.0002)
     assert np.abs(distances(placed.model) - distances(truth)).max() < 0.03
     assert placed.model.foot_m[0] == pytest.approx([0, 0, 0], abs=0.02)
 
