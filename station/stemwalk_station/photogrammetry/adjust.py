@@ -51,7 +51,6 @@ def adjust(
     soft: float,
     steps: int,
     antenna_se_m: np.ndarray | None = None,
-    hold_rig: bool = False,
 ) -> Adjusted:
     """Refine everything. Sightings that miss by more than `soft` standard errors count for little."""
     slot, width = _band_order(walk, seen)
@@ -61,8 +60,6 @@ def adjust(
     damping = 1e-6
     for _ in range(steps):
         band, border = _equations(best, seen, soft, prior, slot, width)
-        if hold_rig:
-            border[len(band) :, :-1] += 1e16 * np.eye(border.shape[1] - 1)
         while damping < 10:
             step = _solve(band, border, damping)
             if step is not None:

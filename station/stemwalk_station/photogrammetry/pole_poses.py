@@ -65,7 +65,8 @@ def place_walk(walk: Walk, features: list[Features], names: list[str], each: Eac
     views = agreeing(walk, model, views)
     if not views:
         return None
-    ties = tied(model, 60, most=100).adjusted(60, 3, hold_rig=True).adjusted(20, 4).adjusted(6, 5)
+    # The rig is free from the start: a mount held a degree off ranges everything wrongly.
+    ties = tied(model, 60, most=100).adjusted(60, 3).adjusted(20, 4).adjusted(6, 5)
     ties = ties.weeded(20).adjusted(3, 4)
 
     piece = station_pieces(walk, list(views))[walk.station]

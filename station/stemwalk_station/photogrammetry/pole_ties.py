@@ -31,10 +31,8 @@ class Ties:
         station, first = self.walk.station[self.seen.shot], self.seen.start[:-1]
         return np.minimum.reduceat(station, first) < np.maximum.reduceat(station, first)
 
-    def adjusted(
-        self, soft: float, steps: int, antenna_se_m: np.ndarray | None = None, hold_rig: bool = False
-    ) -> "Ties":
-        return replace(self, fit=adjust(self.walk, self.fit, self.seen, soft, steps, antenna_se_m, hold_rig))
+    def adjusted(self, soft: float, steps: int, antenna_se_m: np.ndarray | None = None) -> "Ties":
+        return replace(self, fit=adjust(self.walk, self.fit, self.seen, soft, steps, antenna_se_m))
 
     def weeded(self, worst: float) -> "Ties":
         """Without the sightings that miss by more than `worst` standard errors, and points behind."""

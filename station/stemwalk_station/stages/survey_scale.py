@@ -52,8 +52,11 @@ def settle_scale(
     discord = np.sqrt(np.sum(((ratios - scale) / errors) ** 2) / max(len(sources) - 1, 1))
     se = float(np.hypot(max(1, discord) / np.sqrt(np.sum(errors**-2)), _MODEL_SE))
     checks = [ScaleCheck(name, ratio / scale, error) for name, ratio, error in sources]
+    said = ", ".join(f"{check.source} {check.ratio - 1:+.1%}" for check in checks)
+    if discord > 3 and se > _WORST_SE:
+        cure = "Check the cameras' positions in survey.json, and any --scale or printed targets."
+        raise InputError(folder, f"has no usable scale: its sources contradict each other ({said})", cure)
     if discord > 3:
-        said = ", ".join(f"{check.source} {check.ratio - 1:+.1%}" for check in checks)
         run.warn(f"The sources of scale disagree ({said}). Calibrate the rig, and tape a few stems.")
     elif np.sum(errors < _USEFUL_CHECK_SE) < 2:
         only = sources[int(np.argmin(errors))][0]
