@@ -77,8 +77,7 @@ def _measure(
             foot_m = axis.centre_at(terrain.height_at(foot_m[None])[0])
         ground_z_m = float(foot_m[2])
         base_z_m = uphill_ground_z(terrain, foot_m, float(axis.radius_at(ground_z_m)))
-        node = np.rint((foot_m[1::-1] - terrain.origin_m[::-1]) / terrain.cell_m).astype(int)
-        if not terrain.seen[tuple(np.clip(node, 0, np.array(terrain.seen.shape) - 1))]:
+        if not terrain.was_seen(foot_m):
             marks.append(flags.GROUND_GUESSED)
 
     levels_m = np.arange(base_z_m, max(axis.z_m[-1], base_z_m + 3) + 0.6, 0.5)

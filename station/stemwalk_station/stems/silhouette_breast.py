@@ -26,8 +26,7 @@ class LowerStem:
     spine: Spine
     sections: list[Section]
     breast: Section | None
-    agreement: float  # over all its sections
-    clarity: float
+    clarity: float  # over all its sections
     flags: tuple[str, ...]
     photos: list[np.ndarray]  # for each section, those that show both its edges
 
@@ -66,7 +65,6 @@ def measure_lower(
         spine=_through(spine, sections),
         sections=sections,
         breast=None,
-        agreement=float(np.mean([one.agreement if one else 0 for one in fits])),
         clarity=float(np.mean([one.clarity if one else 0 for one in fits])),
         flags=(flags.WEAK_EDGES,),
         photos=[one.photos for one in clear],

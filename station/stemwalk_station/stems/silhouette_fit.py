@@ -39,7 +39,6 @@ class Guess:
 @dataclass(frozen=True)
 class Fitted:
     section: Section
-    direction: np.ndarray
     waves_m: np.ndarray
     agreement: float  # share of the edges sought that are clear and lie on the outline
     clarity: float  # the salience along its less clear side, less what any line would get by chance
@@ -116,10 +115,8 @@ def fit_section(
             points_m=(flat_m - solution[1:3])[:: len(flat_m) // 400 + 1],
             tangents_m=(edges.normals * centred_m[:, None])[shown],
         )
-    direction = np.append(solution[_SHAPE + 1 : _SHAPE + 3], 1) @ frame
     return Fitted(
         section=section,
-        direction=direction / np.linalg.norm(direction),
         waves_m=solution[3:_SHAPE],
         agreement=float(good.mean()),
         clarity=_clarity(edges, salience * np.exp(-((misses_m / edges.se_m) ** 2) / 4), guess.slack_m),

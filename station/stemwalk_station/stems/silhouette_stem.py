@@ -35,10 +35,8 @@ def make_stem(
     foot_m = lower.spine.centres(np.zeros(1))
     if terrain is None:
         marks.append(flags.NO_GROUND)
-    else:
-        node = np.rint((foot_m[0, 1::-1] - terrain.origin_m[::-1]) / terrain.cell_m).astype(int)
-        if not terrain.seen[tuple(np.clip(node, 0, np.array(terrain.seen.shape) - 1))]:
-            marks.append(flags.GROUND_GUESSED)
+    elif not terrain.was_seen(foot_m[0]):
+        marks.append(flags.GROUND_GUESSED)
     return Stem(
         centre_m=centre_m,
         ground_z_m=float(terrain.height_at(foot_m)[0]) if terrain else None,

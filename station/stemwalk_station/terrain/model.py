@@ -19,3 +19,8 @@ class Terrain:
         """Ground height under points (n, 2 or more); the edge's height beyond the grid."""
         nodes = (np.asarray(xy_m)[:, 1::-1] - self.origin_m[::-1]) / self.cell_m
         return ndimage.map_coordinates(self.z_m, nodes.T, order=1, mode="nearest")
+
+    def was_seen(self, xy_m: np.ndarray) -> bool:
+        """Whether the node nearest to one point rests on ground that was seen."""
+        node = np.rint((xy_m[1::-1] - self.origin_m[::-1]) / self.cell_m).astype(int)
+        return bool(self.seen[tuple(np.clip(node, 0, np.array(self.seen.shape) - 1))])
