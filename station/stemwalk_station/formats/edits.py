@@ -8,7 +8,7 @@ import numpy as np
 
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.results import plain, read_versioned
+from stemwalk_station.formats.versioned import plain, read_versioned
 from stemwalk_station.stems.edits import Edit, Edits, checked_values
 from stemwalk_station.stems.pairing import StemMap
 

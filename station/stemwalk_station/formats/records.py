@@ -1,4 +1,7 @@
-"""Store the project's own records in the cache: JSON beside plain arrays, so that loading runs no code."""
+"""Store any record in the cache: JSON beside plain arrays, so that loading runs no code.
+
+Classes are stored by name, so only the version that wrote a file can read it. `archive.py` is for what lasts.
+"""
 
 import importlib
 import json

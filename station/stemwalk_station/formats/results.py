@@ -11,12 +11,10 @@ New files wait in the cache until `finish`, so a run that stops early leaves the
 import errno
 import json
 import logging
-import math
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, is_dataclass
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path, PurePosixPath
@@ -25,10 +23,10 @@ from typing import Any
 from stemwalk_shared.durable import sync_folder, write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.lock import locked
+from stemwalk_station.formats.versioned import NewerFormatError, plain, read_versioned
 
 FORMAT = 1
 SUMMARY = "summary.json"
-MAX_JSON_BYTES = 256 * 2**20
 _MADE = ".results.json"  # the command that owns the folder, and the files that it made
 _NEARLY_FULL_BYTES = 2**20
 
@@ -119,7 +117,8 @@ def result_folder(
 ) -> Iterator[Results]:
     """Lock `out` for one run of `command`, spelled as the user types it ("plot", "drone map").
 
-    Refuses a folder that is in use, holds another command's results, or is or lies in one of `inputs`.
+    Refuses a folder that is in use, holds the results of another command or a newer format, or is or lies
+    in one of `inputs`.
     """
     folder = Path(out)
     sources = [Path(source).resolve() for source in inputs if source is not None]
@@ -171,48 +170,29 @@ def read_summary(folder: str | PathLike[str], *commands: str) -> dict[str, Any]:
     return summary
 
 
-def read_versioned(path: Path, newest: int, cure: str) -> dict[str, Any]:
-    """One of our own JSON files, whose `format` is at most `newest`."""
-    if path.stat().st_size > MAX_JSON_BYTES:
-        raise InputError(path, f"is larger than {MAX_JSON_BYTES // 2**20} MB", cure)
-    try:
-        stored = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise InputError(path, f"is not valid JSON ({error})", cure) from None
-    found = stored.get("format") if isinstance(stored, dict) else None
-    if type(found) is not int or found < 1:
-        raise InputError(path, "has no valid 'format'", cure)
-    if found > newest:
-        raise InputError(path, f"has format {found}, newer than format {newest}", "Upgrade stemwalk.")
-    return stored
-
-
-def plain(value: Any) -> Any:
-    """`value` as JSON can hold it."""
-    if is_dataclass(value) and not isinstance(value, type):
-        return plain(asdict(value))
-    if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if hasattr(value, "tolist"):
-        return plain(value.tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return os.fspath(value) if isinstance(value, PathLike) else value
+def summary_if_any(folder: Path) -> dict[str, Any]:
+    """Empty where the folder holds no finished results."""
+    return _if_readable(folder / SUMMARY)
 
 
 def _owner(folder: Path) -> tuple[str | None, set[str] | None]:
     """The command whose results are here, and its files; None for files that cannot be told."""
-    with suppress(OSError, InputError, KeyError, TypeError):
-        made = read_versioned(folder / _MADE, FORMAT, "")
+    made, summary = _if_readable(folder / _MADE), _if_readable(folder / SUMMARY)
+    with suppress(KeyError, TypeError):
         names = {n for n in made["files"] if ".." not in PurePosixPath(n).parts and not n.startswith("/")}
         if any((folder / name).exists() for name in names):
             return made["command"], names
-    # A folder copied without its hidden files.
-    with suppress(OSError, InputError, KeyError):
-        return read_versioned(folder / SUMMARY, FORMAT, "")["command"], None
-    return None, set()
+    # A folder may have been copied without its hidden files.
+    return (summary["command"], None) if "command" in summary else (None, set())
+
+
+def _if_readable(path: Path) -> dict[str, Any]:
+    try:
+        return read_versioned(path, FORMAT, "")
+    except NewerFormatError:
+        raise
+    except (OSError, InputError):
+        return {}
 
 
 def _set_aside(path: Path) -> None:

@@ -16,7 +16,7 @@ from stemwalk_station.formats.rasters import RasterFile, open_raster
 from stemwalk_station.formats.results import read_summary
 from stemwalk_station.formats.vectors import read_layer
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.stages.saved_plot import SavedPlot, load_plot
+from stemwalk_station.stages.saved_plot import SAVED, SavedPlot, load_plot
 from stemwalk_station.stages.tree_source import open_trees, place_trees
 from stemwalk_station.stand.protocol import Edge, Equation, Protocol, Ring
 from stemwalk_station.stand.records import Site, TreeList
@@ -150,6 +150,9 @@ def _open_plot(path: Path, name: str | None, warn: Callable[[str], None]) -> Wal
     trees, site = place_trees(source, None, None, warn)
     for warning in source.table.warnings if not source.summary else ():
         warn(warning)
+    saved = load_plot(source.path.parent) if source.summary else None
+    if saved is None and source.summary.get("command") == "plot":
+        warn(f"{path}: {SAVED} is missing or damaged, so the stem curves and the terrain are not used.")
     return WalkedPlot(
         name=name or source.name,
         path=path,
@@ -157,7 +160,7 @@ def _open_plot(path: Path, name: str | None, warn: Callable[[str], None]) -> Wal
         site=site,
         protocol=_protocol(source.summary.get("settings", {})),
         summary=source.summary,
-        saved=load_plot(source.path.parent) if source.summary else None,
+        saved=saved,
         sha256=source.hashes[source.path.name],
     )
 

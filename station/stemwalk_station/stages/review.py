@@ -18,7 +18,7 @@ from stemwalk_shared.errors import InputError, StemwalkError
 from stemwalk_station.formats.edits import EDITS, read_edits, write_edits
 from stemwalk_station.formats.images import read_image
 from stemwalk_station.formats.lock import InUseError, locked
-from stemwalk_station.formats.results import SUMMARY, read_summary
+from stemwalk_station.formats.results import SUMMARY, summary_if_any
 from stemwalk_station.review.server import ReviewServer
 from stemwalk_station.review.state import headline, plot_state, tree_pictures
 from stemwalk_station.stages.plot_results import refresh_results
@@ -36,6 +36,7 @@ log = logging.getLogger("stemwalk")
 def review(out: str | PathLike[str], *, port: int = 0, browser: bool = True) -> None:
     """Serve until Ctrl-C."""
     folder = Path(out)
+    summary_if_any(folder)  # which refuses a campaign of a newer format
     inner = sorted(path.parent for path in folder.glob(f"plots/*/{SAVED}"))
     if not inner and (folder / "plots").is_dir() and not (folder / SAVED).exists():
         cure = "Correct a tree table itself, and run the campaign again."
@@ -76,14 +77,11 @@ class PlotUnderReview:
     def state(self) -> dict[str, Any]:
         with self._guard:
             saved, edits, trees = self._current()
-            summary = {}
-            with suppress(InputError, OSError):
-                summary = read_summary(self._folder)
             return plot_state(trees, edits.edits, saved.layout) | {
                 "name": saved.name,
                 "simulated": saved.simulated,
                 "run": saved.run,
-                "figures": headline(summary),
+                "figures": headline(summary_if_any(self._folder)),
                 "results": self._results,
                 "pending": self._worker is not None,
             }
@@ -93,7 +91,7 @@ class PlotUnderReview:
             saved, _, trees = self._current()
 
         def read(photo: int, longest_px: int) -> np.ndarray:
-            return read_image(Path(saved.photo_paths[photo]), longest_px)
+            return read_image(saved.photo_path(photo, self._folder), longest_px)
 
         return {"figures": tree_pictures(_tree(trees, tree_id), trees, saved.frame, saved.poses, read)}
 

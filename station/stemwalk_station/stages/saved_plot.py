@@ -1,26 +1,29 @@
 """What is kept beside a plot's results, so that they can be made again after an edit without measuring."""
 
-from dataclasses import dataclass, field
+import os
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.records import load_record, save_record
+from stemwalk_station.formats.archive import read_archive, write_archive
 from stemwalk_station.formats.results import Results, read_summary
+from stemwalk_station.formats.versioned import NewerFormatError
+from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stand.protocol import Protocol
-from stemwalk_station.stems.layout import Layout, Quality
+from stemwalk_station.stand.protocol import Edge, Equation, Protocol, Ring
+from stemwalk_station.stems.coverage import Coverage
+from stemwalk_station.stems.layout import Layout, Quality, Revisit
 from stemwalk_station.stems.pairing import StemMap
-from stemwalk_station.stems.records import Stem
+from stemwalk_station.stems.records import Height, Section, Stem
 from stemwalk_station.terrain.model import Terrain
 
-if TYPE_CHECKING:
-    from stemwalk_station.geometry.cameras import Poses
-
+FORMAT = 1
 SAVED = ".plot.npz"
-_KEY = "saved plot 1"  # old folders keep opening as long as each new field has a default
+_CURE = "Run 'stemwalk plot' into the folder again; edits are kept."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +57,9 @@ class SavedPlot:
     notes: dict[int, FieldRecord]  # by index into `stems`
     sheet: list[FieldRecord]
     species: str | None  # of every tree that is given no other
-    poses: "Poses | None"
-    photo_paths: list[str]
+    poses: Poses | None
+    photo_paths: list[str]  # absolute
+    first_folder: str = ""  # where the results were when the photos were there
     warnings: list[str]  # of the measuring
     timings_s: dict[str, float]
     dropped_points: dict[int, np.ndarray] = field(default_factory=dict)  # in cloud.laz, by tree_id
@@ -68,20 +72,65 @@ class SavedPlot:
         ids = self.tree_ids or list(range(len(self.stems)))
         return StemMap(self.identity, self.name, ids, np.column_stack([xy_m.round(3), np.round(dbh_cm, 1)]))
 
+    def photo_path(self, photo: int, folder: Path) -> Path:
+        """Where it was, or where it is if it has moved along with the results, which are now in `folder`."""
+        path = Path(self.photo_paths[photo])
+        with suppress(ValueError):  # on another drive
+            # The results may have been made on Windows, or have come from elsewhere to it.
+            was, first = (text.replace("\\", "/") for text in (self.photo_paths[photo], self.first_folder))
+            moved = folder / os.path.relpath(was, first)
+            if not path.is_file() and moved.is_file():
+                return moved
+        return path
+
+
+# The format. Users' folders hold these names, so each keeps its meaning, and a new one needs a default.
+_NAMES = {
+    SavedPlot: """run identity name kind date simulated input_hashes options protocol frame terrain stems
+        tree_ids layout quality notes sheet species poses photo_paths first_folder warnings timings_s
+        dropped_points""",
+    Stem: "centre_m ground_z_m direction breast curve top_m tip_se_m canopy_m crowns_m height fork flags",
+    Section: """along_m centre_m diameter_cm se_cm shape arc_deg residual_cm count outline_m points_m
+        tangents_m""",
+    Height: "best_m low_m high_m source",
+    FieldRecord: "tag species status taped_dbh_cm field_height_m",
+    Frame: "crs origin_m grid_from_ground vertical_datum",
+    Terrain: "origin_m cell_m z_m seen",
+    Layout: """boundary_wkt radius_m boundary_source centre_m declared_area_m2 landmarks points route_m
+        north_deg coverage unseen_share revisits doubts""",
+    Coverage: "origin_m cell_m grade",
+    Revisit: "x_m y_m area_m2 unseen_m2 landmark bearing_deg distance_m",
+    Quality: """points ground_seen photos photos_placed reprojection_px stations lost_stations scale_se
+        scale_checks gnss_shots position_se_m""",
+    Poses: "names lenses lens_of world_from_camera centre_m tie_points_m sightings reprojection_px",
+    Lens: "size_px focal_px principal_px distortion",
+    Protocol: """name breast_height_m min_dbh_cm dbh_class_cm edge units rings basal_area_factor dominant
+        dead_codes carbon_fraction root_ratio volume biomass species_volume species_biomass""",
+    Edge: "rule buffer_m",
+    Ring: "min_dbh_cm radius_m",
+    Equation: "equation form_factor a b c group wood_density_g_cm3 dbh_range_cm name",
+}
+FIELDS = {kind: names.split() for kind, names in _NAMES.items()}
+
 
 def save_plot(results: Results, saved: SavedPlot) -> None:
-    save_record(results.path(SAVED), _KEY, saved)
-
-
-def load_plot(folder: Path) -> SavedPlot | None:
-    return load_record(folder / SAVED, _KEY)
+    saved = replace(saved, first_folder=saved.first_folder or str(results.folder.resolve()))
+    write_archive(results.path(SAVED), saved, FIELDS, FORMAT)
 
 
 def open_plot(folder: Path) -> SavedPlot:
     """The plot whose results are in `folder`, or a refusal."""
-    saved = load_plot(folder)
-    if saved is None:
+    if not (folder / SAVED).is_file():
         read_summary(folder, "plot")
-        cause = f"lacks its hidden file {SAVED}, or was made by another version of stemwalk"
-        raise InputError(folder, cause, "Run 'stemwalk plot' into it again; edits are kept.")
-    return saved
+        raise InputError(folder, f"lacks its hidden file {SAVED}", _CURE)
+    return read_archive(folder / SAVED, SavedPlot, FIELDS, FORMAT, _CURE)
+
+
+def load_plot(folder: Path) -> SavedPlot | None:
+    """The same, but None where it is missing or damaged."""
+    try:
+        return open_plot(folder)
+    except NewerFormatError:
+        raise
+    except InputError:
+        return None

@@ -1,17 +1,15 @@
 """A tree list that a command is given: a table, or the results of an earlier run."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.crs import LOCAL_UNITS, frame_at, parse_out_crs
 from stemwalk_station.formats.hashes import file_sha256
-from stemwalk_station.formats.results import read_summary
+from stemwalk_station.formats.results import read_summary, summary_if_any
 from stemwalk_station.formats.tree_table import TreeTable, read_tree_table
 from stemwalk_station.formats.vectors import read_boundary
 from stemwalk_station.stand.records import Site, TreeList
@@ -50,8 +48,7 @@ def open_trees(
     if source.is_dir():
         path, summary = source / TREES, read_summary(source)
     elif source.name == TREES:
-        with suppress(InputError):
-            summary = read_summary(source.parent)
+        summary = summary_if_any(source.parent)
     if summary:
         columns, crs = (), summary.get("crs") or crs or "m"
     if summary.get("command") == "campaign" and plot is not None:
