@@ -145,7 +145,7 @@ def terrain(work, _):
 
 
 def classify(work, _):
-    classify_crowns(NEON / "SOAP_061_rgb.png", NEON / "SOAP_061_alive_dead.csv", work / "soap")
+    classify_crowns(NEON / "SOAP_061_rgb.png", work / "soap", labels=NEON / "SOAP_061_alive_dead.csv")
     print("SOAP_061:", json.loads((work / "soap/summary.json").read_text())["accuracy"]["status"])
     labels = read_labels(NEON / "field_stems.csv", "EPSG:32611", (), lambda _: None)
     features, names, plots = [], [], []

@@ -9,15 +9,14 @@ from stemwalk_shared.errors import InputError
 
 def calibrate(
     photos: Annotated[
-        Path,
+        list[Path],
         Argument(
-            metavar="PHOTOS", help="Chessboard photos: a folder, a quoted pattern, or a survey of them."
+            metavar="PHOTOS [PHOTOS]",
+            help="Chessboard photos: a folder, a quoted pattern, or a survey of them. "
+            "For a rig, the lower camera's and then the upper's.",
         ),
     ],
     out: Annotated[Path, Option("-o", "--out", metavar="FILE.json", help="The calibration.")],
-    upper: Annotated[
-        Path | None, Argument(metavar="[PHOTOS]", help="For a rig: the upper camera's photos.")
-    ] = None,
     board: Annotated[str, Option(metavar="9x6", help="The board's inner corners, across and down.")] = "9x6",
     square_mm: Annotated[float, Option(metavar="MM", help="The side of a square, as measured.")] = 25.0,
     rig: Annotated[
@@ -25,6 +24,9 @@ def calibrate(
     ] = None,
 ) -> None:
     """Calibrate one camera, or a rig of two and its baseline."""
+    if len(photos) > 2:
+        cure = "Name each camera's folder, or put its pattern in quotes, as in 'shots/left*'."
+        raise InputError("PHOTOS", f"are {len(photos)} paths, and there are at most two cameras", cure)
     corners = re.fullmatch(r"\s*(\d{1,4})\s*[xX*,\u00d7]\s*(\d{1,4})\s*", board)
     if corners is None:
         raise InputError(
@@ -32,6 +34,7 @@ def calibrate(
         )
     from stemwalk_station.stages.calibrate import calibrate
 
+    upper = photos[1] if len(photos) > 1 else None
     calibrate(
-        photos, out, upper=upper, board=(int(corners[1]), int(corners[2])), square_mm=square_mm, rig=rig
+        photos[0], out, upper=upper, board=(int(corners[1]), int(corners[2])), square_mm=square_mm, rig=rig
     )

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def campaign(
@@ -30,10 +31,10 @@ def campaign(
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
 ) -> None:
-    """Process many plots, and estimate the forest with its sampling error."""
+    """Process many plots, and estimate the whole forest."""
     from stemwalk_station.stages.campaign import run_campaign
 
-    run_campaign(
+    summary = run_campaign(
         sources,
         out,
         plots=plots,
@@ -47,4 +48,10 @@ def campaign(
         columns=column or (),
         crs=crs,
         out_crs=out_crs,
+    )
+    show_headline(
+        out,
+        summary,
+        "Stems: {stems_per_ha:,.0f} a hectare, SE {stems_per_ha_se:,.0f}",
+        "basal area {basal_area_m2_ha:.1f} m2/ha, SE {basal_area_m2_ha_se:.1f}",
     )

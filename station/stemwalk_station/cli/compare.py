@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def compare(
@@ -37,7 +38,7 @@ def compare(
     """Pair a tree list with the field's, and report the errors."""
     from stemwalk_station.stages.compare import compare
 
-    compare(
+    summary = compare(
         ours,
         field,
         out,
@@ -52,4 +53,14 @@ def compare(
         columns=column or (),
         ours_columns=ours_column or (),
         crs=crs,
+    )
+    show_headline(
+        out,
+        summary,
+        "Matched: {matched:,}",
+        "missed {missed:,}, extra {extra:,}",
+        "not found {not_found:,}, new {new:,}",
+        "DBH bias {dbh_bias_cm:+.1f} cm, RMSE {dbh_rmse_cm:.1f} cm",
+        "DBH growth {dbh_growth_cm:.1f} cm",
+        "height RMSE {height_rmse_m:.1f} m",
     )

@@ -9,7 +9,7 @@ def demo(
         "stemwalk-demo"
     ),
 ) -> None:
-    """Simulate a small walk, measure it, and print its errors against the truth."""
+    """Simulate a small walk, measure it, and print its errors."""
     from stemwalk_station.stages.demo import RESULT, run_demo
 
     score = run_demo(folder)

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def join(
@@ -11,7 +12,8 @@ def join(
     canopy: Annotated[Path, Argument(metavar="CANOPY", help="The results of drone canopy.")],
     out: options.Out,
 ) -> None:
-    """Give walked stems their crowns and heights, and carry the inventory over the flight."""
+    """Give walked stems their crowns and heights from a flight."""
     from stemwalk_station.stages.join import join
 
-    join(plot, canopy, out)
+    summary = join(plot, canopy, out)
+    show_headline(out, summary, "Stems with a crown: {stems_with_crown:,}", "drone heights {drone_heights:,}")

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import STAND, show_headline
 
 
 def plot(
@@ -33,7 +34,7 @@ def plot(
     """Measure a plot: its tree list, stand figures and report."""
     from stemwalk_station.stages.plot import plot
 
-    plot(
+    summary = plot(
         source,
         out,
         boundary=boundary,
@@ -48,3 +49,4 @@ def plot(
         field_sheet=field_sheet,
         columns=column or (),
     )
+    show_headline(out, summary, *STAND)

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import STAND, show_headline
 
 
 def stand(
@@ -22,7 +23,7 @@ def stand(
     """Work out the stand figures and report of any tree table."""
     from stemwalk_station.stages.stand import describe_stand
 
-    describe_stand(
+    summary = describe_stand(
         trees,
         out,
         boundary=boundary,
@@ -35,3 +36,4 @@ def stand(
         crs=crs,
         out_crs=out_crs,
     )
+    show_headline(out, summary, *STAND)

@@ -12,6 +12,7 @@ import numpy as np
 from stemwalk_shared.durable import replacing
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_DECIMALS = {"lat": 8, "lon": 8}  # a millimetre
 
 
 def write_csv(
@@ -19,9 +20,10 @@ def write_csv(
 ) -> None:
     """Write columns of one length, by rename. None and NaN are empty; booleans are `true` and `false`.
 
-    A float keeps up to six decimals, or as many as `decimals` gives for its column.
+    A float keeps up to six decimals (`lat` and `lon` eight), or as many as `decimals` gives its column.
     """
-    cells = [_cells(values, (decimals or {}).get(name, 6)) for name, values in columns.items()]
+    places = {**_DECIMALS, **(decimals or {})}
+    cells = [_cells(values, places.get(name, 6)) for name, values in columns.items()]
     with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(guarded, columns))

@@ -62,13 +62,14 @@ class Results:
         """Results of the last run that are still current, and need not be written again."""
         self._kept.update(name for name in names if (self.folder / name).is_file())
 
-    def finish(self, summary: Mapping[str, Any], name: str = SUMMARY) -> None:
+    def finish(self, summary: Mapping[str, Any], name: str = SUMMARY) -> dict[str, Any]:
         """Put the new results in place, drop those no longer made, and write the summary last.
 
-        The summary gains `format`, `command` and `version`.
+        Returns the summary as it was written, with `format`, `command` and `version` added.
         """
         stamp = {"format": FORMAT, "command": self._command, "version": version("stemwalk")}
-        self.write_json(name, stamp | dict(summary))
+        written = plain(stamp | dict(summary))
+        self.write_json(name, written)
         files = sorted(path for path in self._waiting.rglob("*") if path.is_file())
         for path in files:
             with path.open("rb+") as file:
@@ -92,6 +93,7 @@ class Results:
         self._record(current)
         (self._waiting / name).replace(self.folder / name)
         sync_folder(self.folder)
+        return written
 
     def _record(self, names: set[str]) -> None:
         content = {"format": FORMAT, "command": self._command, "files": sorted(names)}

@@ -148,7 +148,7 @@ def _calibrate_one(source: Path, paths: list[Path], board: Board, run: Run) -> _
             "the whole board was not found" if corners is None else ((grey.shape[1], grey.shape[0]), corners)
         )
 
-    with run.timed(f"Finding the board in {source}"):
+    with run.timed(f"finding the board in {source}"):
         seen = list(run.each(look, paths))
     sizes = Counter(view[0] for view in seen if not isinstance(view, str))
     size_px = sizes.most_common(1)[0][0] if sizes else (0, 0)

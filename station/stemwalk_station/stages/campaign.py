@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.crs import LOCAL_UNITS, parse_crs, parse_out_crs
@@ -17,6 +18,7 @@ from stemwalk_station.stages.campaign_inputs import PlotInput, beside, find_plot
 from stemwalk_station.stages.campaign_plot import Job, is_campaigns, run_plot, withdraw
 from stemwalk_station.stages.campaign_results import PLOTS, Finished, write_campaign
 from stemwalk_station.stages.cluster import cluster
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.stages.run import Run, log
 from stemwalk_station.stages.tree_source import open_trees, place_trees
 from stemwalk_station.stand.campaign import SamplePlot, estimate_campaign
@@ -44,7 +46,7 @@ def run_campaign(
     columns: Sequence[str] = (),
     crs: str | None = None,
     out_crs: str | None = None,
-) -> None:
+) -> dict[str, Any]:
     """Process surveys, clouds and tree tables into `out/plots/`, and estimate the forest from them all.
 
     The options are those of `stemwalk campaign`. If a plot is refused, the others are finished and the
@@ -90,7 +92,7 @@ def run_campaign(
         }
         hashes = {Path(file).name: file_sha256(Path(file)) for file in (plots, protocol) if file}
         left_out = [replace(plot, refusal=refused[plot.name]) for plot in found if plot.name in refused]
-        write_campaign(
+        summary = write_campaign(
             results, campaign, finished, left_out, rules, {"inputs": hashes, "settings": settings}, run
         )
     if left_out:
@@ -99,6 +101,7 @@ def run_campaign(
             f"{len(left_out)} of {len(found)} plots were refused ({names}), and the results are without them"
         )
         raise InputError(out, cause, f"Plot {left_out[0].name:.40}: {left_out[0].refusal}")
+    return summary
 
 
 def _check_options(
@@ -107,8 +110,7 @@ def _check_options(
     """What would otherwise refuse every plot, one by one."""
     if not paths:
         raise InputError("INPUT", "is missing", "Name surveys, clouds or tree tables.")
-    if not 0.1 <= precision_percent <= 100:
-        raise InputError(f"--precision {precision_percent:g}", "is out of range", "Give 0.1 to 100 percent.")
+    check_range("--precision", precision_percent, 0.1, 100, "percent")
     if boundary is not None and not (Path(boundary).suffix.lower() in SUFFIXES and Path(boundary).is_file()):
         read_boundary(boundary, None)
     if crs and crs.lower() not in LOCAL_UNITS:

@@ -15,7 +15,7 @@ from stemwalk_station.formats.results import Results
 from stemwalk_station.formats.workbook import write_workbook
 from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign_sheets
 from stemwalk_station.stages.campaign_inputs import PlotInput
-from stemwalk_station.stages.inventory import DEGREES, WORKBOOK
+from stemwalk_station.stages.inventory import WORKBOOK
 from stemwalk_station.stages.run import Run, log
 from stemwalk_station.stages.tree_source import TREES
 from stemwalk_station.stand.campaign import Campaign, SamplePlot
@@ -42,7 +42,7 @@ def write_campaign(
     rules: Protocol,
     provenance: dict[str, Any],
     run: Run,
-) -> None:
+) -> dict[str, Any]:
     lines = [
         PlotLine(
             plot=plot.sample.name,
@@ -61,7 +61,7 @@ def write_campaign(
     _warn(campaign, lines, systems, run)
     warnings = [*run.warnings, *_plot_warnings(finished)]
     trees, plots, estimates = _tree_columns(campaign), _plot_columns(lines), _estimate_columns(campaign)
-    write_csv(results.path(TREES), trees, DEGREES)
+    write_csv(results.path(TREES), trees)
     write_csv(results.path("plots.csv"), plots)
     write_csv(results.path("estimates.csv"), estimates)
     map_crs = crs if len(systems) < 2 else "EPSG:4326"
@@ -72,7 +72,7 @@ def write_campaign(
     headline: dict[str, Any] = {}
     for name, estimate in whole.estimates.items():
         headline |= {name: estimate.mean, f"{name}_se": estimate.se}
-    results.finish(
+    return results.finish(
         {
             "simulated": any(line.simulated for line in lines),
             "provisional": any(line.provisional or line.refused for line in lines),

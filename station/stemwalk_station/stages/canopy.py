@@ -36,10 +36,9 @@ from stemwalk_station.stages.canopy_input import (
 )
 from stemwalk_station.stages.canopy_plan import CanopySettings
 from stemwalk_station.stages.canopy_tile import BUFFER_M, CanopyWork, Surfaces, TileResult
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.stages.run import VERSION, Run
 from stemwalk_station.stages.tiling import Tile, TileCache, tiles_over
-
-PathText = str | PathLike[str]
 
 _POINTS_A_TILE, _CELLS_A_SIDE, _PIXELLED_SIDE_M = 800_000, 1000, 250.0
 _TILE_SIDES_M = 16.0, 4000.0
@@ -49,13 +48,13 @@ _MUCH_GUESSED = 0.25
 
 
 def measure_canopy(
-    source: PathText,
-    out: PathText,
+    source: str | PathLike[str],
+    out: str | PathLike[str],
     *,
-    image: PathText | None = None,
+    image: str | PathLike[str] | None = None,
     ground: str = "auto",
-    terrain: PathText | None = None,
-    not_ground: PathText | None = None,
+    terrain: str | PathLike[str] | None = None,
+    not_ground: str | PathLike[str] | None = None,
     terrain_method: str = "planes",
     crown_method: str = "auto",
     min_height_m: float = 2.0,
@@ -63,7 +62,7 @@ def measure_canopy(
     out_crs: str | None = None,
     tile_m: float | None = None,
     scheduler: str | None = None,
-) -> None:
+) -> dict[str, Any]:
     """Write the terrain, canopy heights, trees and crowns of a map folder, a cloud, a canopy raster or a
     folder of tiles into `out`. The options are those of `stemwalk drone canopy`."""
     settings = CanopySettings(
@@ -74,10 +73,7 @@ def measure_canopy(
         crs=crs,
         out_crs=out_crs,
     )
-    if tile_m is not None and not _TILE_SIDES_M[0] <= tile_m <= _TILE_SIDES_M[1]:
-        raise InputError(
-            f"--tile {tile_m:g}", "is out of range", "Give {:g} to {:g} metres.".format(*_TILE_SIDES_M)
-        )
+    check_range("--tile", tile_m, *_TILE_SIDES_M, "metres")
     source = Path(source)
     given = find_input(source)
     image_path, terrain_path, mask_path = (
@@ -102,7 +98,7 @@ def measure_canopy(
                 return survey_mosaic(source, reader)
             return store_clouds(source, given.files, store, crs, out_crs, said.append)
 
-        extent, notes = run.cached("Reading", (hashes, crs, out_crs), lambda: (read_input(), said[:]))
+        extent, notes = run.cached("reading", (hashes, crs, out_crs), lambda: (read_input(), said[:]))
         for note in notes:
             run.warn(note)
         work = canopy_plan.plan_ground(source, reader, extent, settings, terrain_path, mask_path, run.warn)
@@ -115,17 +111,17 @@ def measure_canopy(
                 return 0.0, 0.0
             return canopy_plan.measure_shift_m(work, work.image, run.warn)
 
-        shift_m = run.cached("Registering", settings, check) if work.image or work.terrain else (0.0, 0.0)
+        shift_m = run.cached("registering", settings, check) if work.image or work.terrain else (0.0, 0.0)
         work = replace(work, image=replace(work.image, shift_m=shift_m)) if work.image else work
         tiles = _tiles(work, tile_m)
         key = hashlib.sha256(repr((VERSION, hashes, settings)).encode()).hexdigest()
         done: TileCache[TileResult] = TileCache(results.cache.resolve() / "tiles", key)
-        with run.timed("Finding trees"):
+        with run.timed("finding trees"):
             if missing := done.missing(tiles):
                 read_input()
                 done.compute(canopy_plan.with_model(work), missing, run, scheduler, work.files)
         store.clear()
-        with run.timed("Writing"):
+        with run.timed("writing the results"):
             datum = (
                 extent.vertical_datum
                 or given.vertical_datum
@@ -136,7 +132,7 @@ def measure_canopy(
             summary = _write(results, run, work, zip(tiles, done.results(tiles), strict=True), about, source)
         summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
         summary |= {"inputs": hashes, "settings": asdict(settings)}
-        results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
+        return results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
 
 
 def _hash(path: Path) -> str:
@@ -191,7 +187,7 @@ def _write(
     trees, middle_m = trees.select(order), grid.centres(*np.divide(grid.shape, 2))
     frame = frame_at(crs, np.append(middle_m, 0))
     columns = tree_columns(trees, ground_m[order], guessed[order], frame)
-    write_csv(results.path("trees.csv"), columns, {"lat": 8, "lon": 8})
+    write_csv(results.path("trees.csv"), columns)
     layers = [
         Layer("crowns", "Polygon", trees.outline, columns),
         Layer("tops", "Point", shapely.points(trees.top_m), columns),

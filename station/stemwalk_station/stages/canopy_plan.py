@@ -19,6 +19,7 @@ from stemwalk_station.formats.vectors import read_layer
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.canopy_input import Extent, Mosaic, Warn
 from stemwalk_station.stages.canopy_tile import CanopyWork
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.terrain import aerial
 from stemwalk_station.terrain.surfaces import lowest_in_cells, sample
 
@@ -44,10 +45,7 @@ class CanopySettings:
         ):
             if value not in choices:
                 raise InputError(f"{option} {value}", "is not known", f"Choose from {', '.join(choices)}.")
-        if not 0.2 <= self.min_height_m <= 100:
-            raise InputError(
-                f"--min-height {self.min_height_m:g}", "is out of range", "Give 0.2 to 100 metres."
-            )
+        check_range("--min-height", self.min_height_m, 0.2, 100, "metres")
 
     @property
     def map_crs(self) -> str | None:

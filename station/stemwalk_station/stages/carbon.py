@@ -23,7 +23,7 @@ from stemwalk_station.formats.vectors import read_boundary
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.carbon import carbon_page
 from stemwalk_station.stages.canopy_cells import SLIVER, Cells, read_cells
-from stemwalk_station.stages.run import Run, log
+from stemwalk_station.stages.run import Run
 
 FEWEST_PLOTS, MOST_PLOTS = 5, 20_000
 _TALLEST_M, _DENSEST_T_HA = 70.0, 3000.0
@@ -68,9 +68,11 @@ def map_carbon(
     of field plots to fit the equation to; without it, the published equation is used.
     """
     source = Path(canopy)
+    if columns and plots is None:
+        raise InputError("--column", "names a column of the field plots", "Add --plots TABLE.")
     with result_folder(out, "drone carbon", inputs=[source, plots]) as results:
         run = Run(results.cache)
-        with run.timed("Averaging cells"):
+        with run.timed("averaging cells"):
             cells = read_cells(source, crs, out_crs, run.warn)
         area_ha = cells.area_ha * (1 if boundary is None else _inside(cells, str(boundary), run))
         kept = np.nonzero(np.isfinite(cells.height_m) & (area_ha > 0))
@@ -135,11 +137,7 @@ def map_carbon(
         results.write_text(
             "report.html", carbon_page(summary, equation, measured, height_m, density, cells.grid)
         )
-        results.finish(summary)
-    log.info(
-        f"{total_t:,.0f} t of carbon (95%: {low_t:,.0f} to {high_t:,.0f}) on {area_ha[kept].sum():.2f} ha"
-    )
-    return summary
+        return results.finish(summary)
 
 
 def _inside(cells: Cells, boundary: str, run: Run) -> np.ndarray:

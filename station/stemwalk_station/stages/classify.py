@@ -27,8 +27,6 @@ from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.classify import classify_report
 from stemwalk_station.stages.run import Run
 
-PathText = str | PathLike[str]
-
 _FINEST_PIXEL_M, _BLOCK_PX, _MOST_CROWN_PX, _PICTURE_PX = 0.05, 640, 4000, 1100
 _STEM_WITHIN_M = 1.0  # of a crown's outline
 
@@ -48,13 +46,13 @@ class Scene:
 
 
 def classify_crowns(
-    source: PathText,
-    labels: PathText,
-    out: PathText,
+    source: str | PathLike[str],
+    out: str | PathLike[str],
     *,
-    image: PathText | None = None,
+    labels: str | PathLike[str],
+    image: str | PathLike[str] | None = None,
     columns: Sequence[str] = (),
-) -> None:
+) -> dict[str, Any]:
     """Name the species and the status of the crowns of a `drone canopy` folder, or of boxes or polygons on
     an image, and write them into `out`. The options are those of `stemwalk drone classify`."""
     source, labels = Path(source), Path(labels)
@@ -71,7 +69,7 @@ def classify_crowns(
             if image:
                 raise InputError("--image", "is for a canopy folder, and INPUT is an image", "Leave it out.")
             scene, given = _image_scene(source, labels, columns, run)
-        with run.timed("Measuring crowns"):
+        with run.timed("measuring crowns"):
             features = Features.of(measure_crowns(scene, run))
         if not features.seen.any():
             raise InputError(
@@ -80,7 +78,7 @@ def classify_crowns(
         if unseen := int((~features.seen).sum()):
             run.warn(f"{unseen} crowns are mostly off the image, and are not classified.")
         table, accuracies, lacking = dict(scene.columns), {}, []
-        with run.timed("Classifying"):
+        with run.timed("classifying"):
             for target, names in given.names.items():
                 label_of = (
                     label_of_crowns(scene, given, names != "") if scene.canopy else np.arange(len(names))
@@ -100,7 +98,7 @@ def classify_crowns(
         flags = zip(table.pop("flags", [""] * len(scene.crowns)), features.seen, strict=True)
         table["flags"] = [";".join(filter(None, [old, "" if seen else "no_image"])) for old, seen in flags]
 
-        write_csv(results.path("trees.csv"), table, {"lat": 8, "lon": 8})
+        write_csv(results.path("trees.csv"), table)
         if not scene.in_pixels:
             kind = (
                 "Polygon"
@@ -135,7 +133,7 @@ def classify_crowns(
             "inputs": {path.name: file_sha256(path) for path in inputs},
             "settings": {"columns": columns},
         }
-        results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
+        return results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
 
 
 def canopy_scene(folder: Path, image: Path | None) -> Scene:

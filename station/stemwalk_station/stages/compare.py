@@ -21,7 +21,7 @@ from stemwalk_station.report import page
 from stemwalk_station.report.compare import comparison_sections, remeasure_sections
 from stemwalk_station.report.units import UNITS
 from stemwalk_station.stages.compare_crowns import crowns_of, score_crowns
-from stemwalk_station.stages.inventory import DEGREES
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stages.tree_source import TREES, TreeSource, open_trees
 from stemwalk_station.stand import growth
@@ -54,15 +54,14 @@ def compare(
     columns: Sequence[str] = (),
     ours_columns: Sequence[str] = (),
     crs: str | None = None,
-) -> None:
+) -> dict[str, Any]:
     """Pair the trees of `ours` with those of `field`, and write `pairs.csv`, `comparison.json` and a report.
 
     With `remeasure`, `field` is the earlier visit. The options are those of `stemwalk compare`.
     Refused input, and lists that do not fit each other, raise `InputError`.
     """
     rules = read_protocol(min_dbh_cm=min_dbh_cm, units=units)
-    if not 0.01 <= max_distance_m <= 20:
-        raise InputError(f"--max-distance {max_distance_m:g}", "is out of range", "Give 0.01 to 20 metres.")
+    check_range("--max-distance", max_distance_m, 0.01, 20, "metres")
     if years is not None and not (remeasure and 0 < years < 1000):
         raise InputError(
             f"--years {years:g}", "is the time between two visits", "Give it over 0, with --remeasure."
@@ -107,7 +106,7 @@ def compare(
         settings = {"ours": str(ours), "field": str(field), "plot": plot, "min_dbh_cm": rules.min_dbh_cm}
         inputs = {"ours": first.hashes, "field": second.hashes}
         made = {"simulated": simulated, "warnings": run.warnings, "inputs": inputs, "settings": settings}
-        results.finish(scores | made, "comparison.json")
+        return results.finish(scores | made, "comparison.json")
 
 
 def _open_both(
@@ -185,7 +184,7 @@ def _remeasured(
     results: Results, found: Comparison, later: TreeSource, earlier: TreeSource, years: float | None, run: Run
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     trees = growth.later_list(found, earlier.table.has_in_plot)
-    write_csv(results.path(TREES), trees.columns, DEGREES)
+    write_csv(results.path(TREES), trees.columns)
     with suppress(KeyError, TypeError, ValueError):
         now, then = (date.fromisoformat(source.summary["date"][:10]) for source in (later, earlier))
         if now < then:

@@ -15,7 +15,7 @@ from stemwalk_station.formats.rasters import write_raster
 from stemwalk_station.formats.results import result_folder
 from stemwalk_station.report.carbon import correction_page
 from stemwalk_station.stages.canopy_cells import Cells, canopy_means, cell_means, open_placed, read_cells
-from stemwalk_station.stages.run import Run, log
+from stemwalk_station.stages.run import Run
 
 FEWEST_CELLS = 10
 _CELLS_A_TERM = 8
@@ -46,7 +46,7 @@ def correct_heights(
         raise InputError(f"--model {model}", "is not one of the paper's", "Give a number from 1 to 6.")
     with result_folder(out, "drone correct", inputs=[source, lidar, surface]) as results:
         run = Run(results.cache)
-        with run.timed("Averaging cells"):
+        with run.timed("averaging cells"):
             cells = read_cells(source, crs, out_crs, run.warn)
             _check_uncorrected(source, cells, lidar is not None, run)
             position_m = bias.canopy_position(_surface_m(source, cells, surface, crs))
@@ -112,10 +112,7 @@ def correct_heights(
             "timings_s": run.timings_s,
         }
         results.write_text("report.html", correction_page(summary, columns, bands[0], cells.grid))
-        results.finish(summary)
-    heights = "{photo_height_m:.2f} m, corrected to {corrected_height_m:.2f} m".format(**summary)
-    log.info("Mean canopy height %s by %s", heights, correction.equation)
-    return summary
+        return results.finish(summary)
 
 
 def _check_uncorrected(source: Path, cells: Cells, fitting: bool, run: Run) -> None:

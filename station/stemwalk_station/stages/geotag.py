@@ -49,7 +49,7 @@ def geotag(
         raise InputError("--clock-offset", "is not a number of seconds", "Give the camera's clock minus UTC.")
     with result_folder(out, "drone geotag", inputs=[folder, log_path]) as results:
         run = Run(results.cache)
-        with run.timed("Reading the log"):
+        with run.timed("reading the log"):
             flight = read_flight_log(log_path)
         for message in flight.warnings:
             run.warn(message)
@@ -107,9 +107,7 @@ def geotag(
             "warnings": run.warnings,
             "timings_s": run.timings_s,
         }
-        results.finish(summary)
-    log.info("%d of %d photos placed, in %s", placed.sum(), len(found), Path(out) / "photos")
-    return summary
+        return results.finish(summary)
 
 
 def _match_events(
@@ -209,7 +207,7 @@ def _report_offset(offset: ClockOffset | None, run: Run) -> None:
 
 def _copy(photos: list[Photo], places: np.ndarray, results: Results, run: Run) -> None:
     untagged = []
-    with run.timed("Writing copies"):
+    with run.timed("writing copies"):
         for done, (photo, (lat, lon, height_m, plan_m, up_m)) in enumerate(
             zip(photos, places.tolist(), strict=True), 1
         ):

@@ -104,7 +104,7 @@ def import_cards(
     shutil.rmtree(working, ignore_errors=True)
     try:
         writer = SurveyWriter(working, header)
-        with run.timed("Copying photos"):
+        with run.timed("copying photos"):
             for index, shot in enumerate(shots):
                 jpegs = {camera: photo.path.read_bytes() for camera, photo in shot.items()}
                 writer.add_shot(int(stations[index]), VIEWS[views[index]], times[index], jpegs, gnss[index])

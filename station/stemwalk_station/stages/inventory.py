@@ -20,7 +20,6 @@ from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Inventory, Site, TreeList
 
 WORKBOOK = "inventory.xlsx"
-DEGREES = {"lat": 8, "lon": 8}  # decimals, for a millimetre
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class StandResults:
         return stand_sections(self.inventory)
 
     def write_trees(self, path: Path) -> None:
-        write_csv(path, self.columns, DEGREES)
+        write_csv(path, self.columns)
 
     def write_workbook(self, path: Path, simulated: bool = False) -> None:
         sheets = stand_sheets(self.inventory, self.summary, self.columns, self.warnings)

@@ -33,7 +33,7 @@ _LEAST_CELL_M = 10.0
 _MUCH_BEYOND = 0.4
 
 
-def join(plot: str | PathLike[str], canopy: str | PathLike[str], out: str | PathLike[str]) -> None:
+def join(plot: str | PathLike[str], canopy: str | PathLike[str], out: str | PathLike[str]) -> dict[str, Any]:
     """Join the results of a plot or a campaign to those of `drone canopy`, and write them to `out`.
 
     A plot that does not fit the canopy raises `InputError`; in a campaign it is left out, and listed.
@@ -89,7 +89,7 @@ def join(plot: str | PathLike[str], canopy: str | PathLike[str], out: str | Path
             "settings": {"plot": Path(plot).resolve().name, "canopy": flight.folder.resolve().name},
         }
         results.write_text("report.html", join_report(joined, carried, diameters, summary))
-        results.finish(summary)
+        return results.finish(summary)
 
 
 def _about(name: str, run: Run) -> Callable[[str], None]:

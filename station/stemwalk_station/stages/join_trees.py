@@ -17,7 +17,6 @@ from stemwalk_station.formats.csv_out import write_csv
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.results import Results
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stages.inventory import DEGREES
 from stemwalk_station.stages.join_inputs import Flight
 
 
@@ -61,7 +60,7 @@ def write_trees(
     columns["crown_id"] = [ids[crown] if crown >= 0 else None for crown in crown_of]
     columns["crown_area_m2"] = np.append(areas_m2, np.nan)[crown_of].round(2)
     columns["drone_height_m"] = np.concatenate([plot.drone_height_m for plot in joined]).round(2)
-    write_csv(results.path("trees.csv"), columns, DEGREES)
+    write_csv(results.path("trees.csv"), columns)
     stems = np.where(np.isfinite(xyz_m[:, 0]), shapely.points(xyz_m[:, :2]), np.array(None))
     plots = Layer(
         "plots", "MultiPolygon", [one.outline for one in joined], {"plot": [one.name for one in joined]}

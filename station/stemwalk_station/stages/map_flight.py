@@ -48,7 +48,7 @@ def map_flight(
     camera: str | PathLike[str] | None = None,
     crs: str | None = None,
     out_crs: str | None = None,
-) -> None:
+) -> dict[str, Any]:
     """Write `cloud.laz`, `surface.tif`, `ortho.tif`, `report.html` and `summary.json` of a flight to `out`.
 
     `gcp` is a list of ground control, in `crs` if it names none. `camera` is a file of `calibrate`.
@@ -116,7 +116,7 @@ def map_flight(
             | {"crs": crs, "out_crs": out_crs},
         }
         results.write_text("report.html", _report(summary, placing, placed, surface, preview))
-        results.finish(summary)
+        return results.finish(summary)
 
 
 def _bands(folder: Path, photos: list[Photo]) -> list[str] | None:

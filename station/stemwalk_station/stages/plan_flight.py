@@ -29,6 +29,7 @@ from stemwalk_station.flight.spacing import Spacing, find_spacing
 from stemwalk_station.formats.missions import ENCODERS, Mission
 from stemwalk_station.formats.wpml import AIRCRAFT
 from stemwalk_station.report.flight_plan import plan_page
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.stages.plan_inputs import MOST_SPAN_M, Site, camera_named, read_ground, read_site
 from stemwalk_station.stages.run import Run
 
@@ -53,33 +54,27 @@ def plan_flight(
     direction_deg: float | None = None,
     cross: bool = False,
     speed_m_s: float = 10.0,
-    shutter: float = 1000.0,
+    shutter_per_s: float = 1000.0,
     battery_minutes: float = 20.0,
     crs: str | None = None,
 ) -> dict[str, Any]:
     """Write the mission `out`, in the format of its suffix, and return its figures.
 
     Beside it go a part for each battery, a page with the map and profile, and suggested ground control.
-    `home` is the take-off point's latitude and longitude; `shutter` is 1000 for 1/1000 s.
+    `home` is the take-off point's latitude and longitude; `shutter_per_s` is 1000 for 1/1000 s.
     """
     area, out, run = Path(area), Path(out), Run(Path(out).parent)
     side_percent = overlap_percent if side_overlap_percent is None else side_overlap_percent
     canopy_m = canopy_height_m or 0.0
-    for option, value, least, most in (
-        ("--ceiling", ceiling_m, 10, 1500),
-        ("--height", height_m, 10, 1500),
-        ("--canopy-height", canopy_m, 0, 130),
-        ("--overlap", overlap_percent, 10, 97),
-        ("--side-overlap", side_percent, 10, 97),
-        ("--direction", direction_deg or 0, -360, 360),
-        ("--speed", speed_m_s, 1, 15),
-        ("--shutter", shutter, 30, 32_000),
-        ("--battery-minutes", battery_minutes, 2, 600),
-    ):
-        if not least <= value <= most:
-            raise InputError(
-                f"{option} {value:g}", "is out of range", f"Give a number from {least} to {most}."
-            )
+    check_range("--ceiling", ceiling_m, 10, 1500, "metres")
+    check_range("--height", height_m, 10, 1500, "metres")
+    check_range("--canopy-height", canopy_m, 0, 130, "metres")
+    check_range("--overlap", overlap_percent, 10, 97, "percent")
+    check_range("--side-overlap", side_percent, 10, 97, "percent")
+    check_range("--direction", direction_deg, -360, 360, "degrees")
+    check_range("--speed", speed_m_s, 1, 15, "m/s")
+    check_range("--shutter", shutter_per_s, 30, 32_000)
+    check_range("--battery-minutes", battery_minutes, 2, 600)
     _check_heights(height_m, canopy_m, ceiling_m)
     if out.suffix.lower() not in ENCODERS or out.is_dir():
         raise InputError(out, "names no mission format", f"End -o with one of {', '.join(ENCODERS)}.")
@@ -87,7 +82,7 @@ def plan_flight(
         raise InputError(out, "is the outline, which is never changed", "Give -o another name.")
     camera_name, lens = camera_named(fspath(camera))
     spacing = find_spacing(
-        lens, height_m, canopy_m, overlap_percent / 100, side_percent / 100, speed_m_s, 1 / shutter
+        lens, height_m, canopy_m, overlap_percent / 100, side_percent / 100, speed_m_s, 1 / shutter_per_s
     )
     spacing = replace(spacing, speed_m_s=math.floor(10 * spacing.speed_m_s + 1e-9) / 10)
     site = read_site(area, crs, run.warn)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def plot(
     units: str | None = None,
     field_sheet: str | PathLike[str] | None = None,
     columns: Sequence[str] = (),
-) -> None:
+) -> dict[str, Any]:
     """Write the tree list, stand figures and report of a survey, photo folder, video or cloud to `out`.
 
     The options are those of `stemwalk plot`. Refused input raises `InputError`.
@@ -115,7 +116,7 @@ def plot(
         )
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))
-        write_results(results, saved, edits, run, measured.stand)
+        return write_results(results, saved, edits, run, measured.stand)
 
 
 def recognise(path: Path) -> tuple[Path, str]:

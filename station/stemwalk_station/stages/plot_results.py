@@ -45,7 +45,9 @@ def refresh_results(folder: Path) -> None:
         write_results(results, saved, read_edits(folder), run, None)
 
 
-def write_results(results: Results, saved: SavedPlot, edits: Edits, run: Run, stand: Stand | None) -> None:
+def write_results(
+    results: Results, saved: SavedPlot, edits: Edits, run: Run, stand: Stand | None
+) -> dict[str, Any]:
     """Without `stand`, the cloud and the terrain are those of the last run."""
     every_tree = list_trees(saved, edits, results.folder, run.warn)
     trees, layout = [tree for tree in every_tree if not tree.dropped], saved.layout
@@ -94,7 +96,7 @@ def write_results(results: Results, saved: SavedPlot, edits: Edits, run: Run, st
         warnings=list(dict.fromkeys(run.warnings)),
     )
     results.write_text("report.html", plot_report(report, outcome.sections))
-    results.finish(_summary(saved, report, outcome.summary, outcome.settings, run))
+    return results.finish(_summary(saved, report, outcome.summary, outcome.settings, run))
 
 
 def _summary(

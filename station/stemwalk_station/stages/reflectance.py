@@ -21,7 +21,7 @@ from stemwalk_station.spectral.indices import possible_indices, vegetation_indic
 from stemwalk_station.spectral.radiance import EmpiricalLines, fit_lines
 from stemwalk_station.stages.band_aligner import Aligner, radiance_of, time_of
 from stemwalk_station.stages.panel_readings import PANEL_FORM, parse_panel, read_panel, read_target
-from stemwalk_station.stages.run import Run, log
+from stemwalk_station.stages.run import Run
 
 _WELL_ALIGNED_PX = 2.0
 _CHANGING_LIGHT = 0.25
@@ -45,8 +45,7 @@ def measure_reflectance(
         else:
             summary = _convert(source, panels, results, run)
         summary |= {"warnings": run.warnings, "timings_s": run.timings_s}
-        results.finish(summary)
-    return summary
+        return results.finish(summary)
 
 
 def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) -> dict[str, Any]:
@@ -60,9 +59,9 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
         raise InputError(folder, "holds only captures of the panel", "Put the flight's captures with them.")
     if sensor_of(captures[0].bands[0]).calibration is None:
         run.warn("The files have no radiometric calibration. Counts are scaled by exposure and gain alone.")
-    with run.timed("Reading the panels"):
+    with run.timed("reading the panels"):
         seen = {i: read_panel(c, known) for i, (c, pixel, known) in enumerate(given) if pixel is None}
-    with run.timed("Aligning the lenses"):
+    with run.timed("aligning the lenses"):
         aligner = Aligner(flown)
     seen |= {i: read_target(c, pixel, known, aligner) for i, (c, pixel, known) in enumerate(given) if pixel}
     readings = [seen[index][0] for index in sorted(seen)]
@@ -75,7 +74,7 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
     order = sorted(range(len(first)), key=lambda band: first[band].wavelength_nm or np.inf)
     names = [aligner.names[band] for band in order]
     rows, sample = [], None
-    with run.timed("Converting captures"):
+    with run.timed("converting captures"):
         for converted in run.each(lambda c: _write_one(c, aligner, lines, order, results), flown):
             if isinstance(converted, InputError):
                 run.warn(f"{converted.source} {converted.cause}, so its capture was left out.")
@@ -101,11 +100,7 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
             f"The light sensor's reading fell by {1 - dim / bright:.0%} at times. "
             "Panels cannot correct for passing cloud."
         )
-    write_csv(
-        results.path("captures.csv"),
-        {key: [row[key] for row in rows] for key in rows[0]},
-        {"lat": 8, "lon": 8},
-    )
+    write_csv(results.path("captures.csv"), {key: [row[key] for row in rows] for key in rows[0]})
     summary = {
         "captures": len(rows),
         "bands": names,
@@ -123,7 +118,6 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
     }
     views = [seen[index][1] for index in sorted(seen)]
     results.write_text("report.html", reflectance_page(summary, rows, sample, views, run.warnings))
-    log.info("%d captures in %s", len(rows), results.folder / "captures")
     return summary
 
 
@@ -191,5 +185,4 @@ def _map_indices(path: Path, panels: Sequence[str], results: Results) -> dict[st
             window = grid.window(row, 0, min(_ROWS_AT_ONCE, grid.shape[0] - row), grid.shape[1])
             for index, values in vegetation_indices(raster.read(window), names).items():
                 writers[index].write(values, window)
-    log.info("Wrote %s in %s", ", ".join(f"{index}.tif" for index in writers), results.folder)
     return {"bands": names, "indices": list(writers), "crs": raster.crs}

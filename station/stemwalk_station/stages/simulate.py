@@ -10,6 +10,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.walk import write_walk
+from stemwalk_station.stages.option_ranges import check_range
 from stemwalk_station.stages.run import VERSION, Run, log
 
 SIDES_M = (2.0, 100.0)
@@ -28,9 +29,8 @@ def simulate_survey(
     """Write a simulated survey to `out`/walk and its truth to `out`/truth, replacing an earlier pair."""
     if seed < 0:
         raise InputError(f"--seed {seed}", "is negative", "Give a whole number from 0 up.")
-    for option, value, (least, most) in (("--side", side_m, SIDES_M), ("--width", width_px, WIDTHS_PX)):
-        if not least <= value <= most:
-            raise InputError(f"{option} {value:g}", "is out of range", f"Give {least:g} to {most:g}.")
+    check_range("--side", side_m, *SIDES_M, "metres")
+    check_range("--width", width_px, *WIDTHS_PX, "pixels")
     render_survey(Path(out), seed, side_m, width_px, CLEAN if clean else ROUGH)
 
 

@@ -34,7 +34,7 @@ def describe_stand(
     columns: Sequence[str] = (),
     crs: str | None = None,
     out_crs: str | None = None,
-) -> None:
+) -> dict[str, Any]:
     """Write the stand figures, tree list, workbook and report of a tree table to `out`.
 
     The options are those of `stemwalk stand`. Refused input raises `InputError`.
@@ -48,7 +48,7 @@ def describe_stand(
     files = [file for file in (protocol, outline if is_file else None) if file]
     source.hashes.update({Path(file).name: file_sha256(Path(file)) for file in files})
     with result_folder(out, "stand", [trees, *files]) as results:
-        write_stand(results, source, outline, rules, options, Run(results.cache))
+        return write_stand(results, source, outline, rules, options, Run(results.cache))
 
 
 def write_stand(
@@ -58,7 +58,7 @@ def write_stand(
     rules: Protocol,
     options: dict[str, Any],
     run: Run,
-) -> None:
+) -> dict[str, Any]:
     trees, site = place_trees(source, boundary, options["out_crs"] or options["crs"], run.warn)
     for warning in source.table.warnings:
         run.warn(warning)
@@ -82,7 +82,7 @@ def write_stand(
             notices=[page.simulated_notice() if simulated else None, provisional_notice(inventory)],
         )
         results.write_text("report.html", report)
-    results.finish(
+    return results.finish(
         {
             "plot": source.name,
             "simulated": simulated,

@@ -26,5 +26,5 @@ def thumbnail_of(path: Path) -> Thumbnail:
 def between_neighbours(
     paths: Sequence[Path], compare: Callable[[Thumbnail, Thumbnail], T], run: Run
 ) -> list[T]:
-    with run.timed("Comparing photos"):
+    with run.timed("comparing photos"):
         return [compare(first, second) for first, second in pairwise(run.each(thumbnail_of, paths))]

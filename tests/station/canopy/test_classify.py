@@ -49,7 +49,7 @@ def test_soap_dead_and_alive_from_boxes_in_pixels(aerial, stemwalk, results_in, 
     rows = list(csv.reader(boxes.read_text().splitlines()))
     lines = [";".join([*row[1:], row[0] if index % 3 else ""]) for index, row in enumerate(rows[1:])]
     (tmp_path / "some.csv").write_text("\n".join(["XMin;YMin;XMax;YMax;Label", *lines]), "utf-16")
-    classify_crowns(image, tmp_path / "some.csv", tmp_path / "some")
+    classify_crowns(image, tmp_path / "some", labels=tmp_path / "some.csv")
     found = results_in(tmp_path / "some").rows
     assert {row["status_source"] for row in found[::3]} == {"classified"}
     assert [row["ymin"] for row in found] == [row[2] for row in rows[1:]]
@@ -61,7 +61,7 @@ def test_points_in_degrees_label_the_crown_of_the_largest_stem(stand, results_in
     to_degrees = Transformer.from_crs(CRS, 4326).transform
     lines = ["{},{},{},{}".format(*to_degrees(x, y), name, dbh) for x, y, name, dbh in stems]
     (tmp_path / "stems.csv").write_text("\n".join(["lat,lon,Species,DBH", *lines]), "utf-8")
-    classify_crowns(stand / "canopy", tmp_path / "stems.csv", tmp_path / "out")
+    classify_crowns(stand / "canopy", tmp_path / "out", labels=tmp_path / "stems.csv")
     found = results_in(tmp_path / "out")
     assert species_by_top(found).tolist() == [*np.char.replace(SPECIES[:30], "=", "'="), *[""] * 6]
     assert sum("no_image" in row["flags"] for row in found.rows) == 6
@@ -73,7 +73,9 @@ def test_polygons_in_a_vector_file(stand, results_in, tmp_path, source):
     names = np.where(np.arange(30) < 20, SPECIES[:30], "").tolist()
     layer = Layer("labels", "Polygon", shapely.buffer(shapely.points(TOPS[:30]), 2), {"kind": names})
     write_geopackage(tmp_path / "labels.gpkg", [layer], CRS)
-    classify_crowns(stand / source, tmp_path / "labels.gpkg", tmp_path / "out", columns=["species=kind"])
+    classify_crowns(
+        stand / source, tmp_path / "out", labels=tmp_path / "labels.gpkg", columns=["species=kind"]
+    )
     counts = json.loads((tmp_path / "out/summary.json").read_text("utf-8"))["counts"]["species"]
     assert counts == {"Épicéa": 15, "=pine": 8, "oak": 7} and (tmp_path / "out/crowns.gpkg").exists()
 
@@ -105,4 +107,4 @@ def test_leaving_out_areas_is_not_fooled_by_neighbours():
 def test_refusals(stand, tmp_path, text, cause):
     (tmp_path / "labels.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        classify_crowns(stand / "canopy", tmp_path / "labels.csv", tmp_path / "out")
+        classify_crowns(stand / "canopy", tmp_path / "out", labels=tmp_path / "labels.csv")

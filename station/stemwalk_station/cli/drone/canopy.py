@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def canopy(
@@ -36,10 +37,10 @@ def canopy(
     ] = None,
     scheduler: options.Scheduler = None,
 ) -> None:
-    """Find the terrain, the canopy's heights, and each tree's top and crown."""
+    """Find the terrain, and each tree's top, height and crown."""
     from stemwalk_station.stages.canopy import measure_canopy
 
-    measure_canopy(
+    summary = measure_canopy(
         source,
         out,
         image=image,
@@ -53,4 +54,7 @@ def canopy(
         out_crs=out_crs,
         tile_m=tile,
         scheduler=scheduler,
+    )
+    show_headline(
+        out, summary, "Trees: {trees:,}", "{trees_per_ha:,.0f} a hectare", "mean height {mean_height_m:.1f} m"
     )

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def carbon(
@@ -22,4 +23,12 @@ def carbon(
     """Map above-ground carbon, and total it with an interval."""
     from stemwalk_station.stages.carbon import map_carbon
 
-    map_carbon(canopy, out, plots=plots, columns=column or (), boundary=boundary, crs=crs, out_crs=out_crs)
+    summary = map_carbon(
+        canopy, out, plots=plots, columns=column or (), boundary=boundary, crs=crs, out_crs=out_crs
+    )
+    show_headline(
+        out,
+        summary,
+        "Carbon: {carbon_t:,.0f} t on {area_ha:.2f} ha",
+        "95% interval {carbon_low_t:,.0f} to {carbon_high_t:,.0f} t",
+    )

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def classify(
@@ -18,7 +19,8 @@ def classify(
     ] = None,
     column: options.Columns = None,
 ) -> None:
-    """Name each crown's species, and whether it is dead, from a few labelled ones."""
+    """Name each crown's species or status from labelled ones."""
     from stemwalk_station.stages.classify import classify_crowns
 
-    classify_crowns(source, labels, out, image=image, columns=column or ())
+    summary = classify_crowns(source, out, labels=labels, image=image, columns=column or ())
+    show_headline(out, summary, "Crowns: {trees:,}")

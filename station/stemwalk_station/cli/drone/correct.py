@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def correct(
@@ -23,7 +24,14 @@ def correct(
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
 ) -> None:
-    """Correct the mean canopy height of 0.25 ha cells, which photos measure too low."""
+    """Correct the mean canopy height, which photos put too low."""
     from stemwalk_station.stages.correct import correct_heights
 
-    correct_heights(canopy, out, lidar=lidar, model=model, surface=surface, crs=crs, out_crs=out_crs)
+    summary = correct_heights(
+        canopy, out, lidar=lidar, model=model, surface=surface, crs=crs, out_crs=out_crs
+    )
+    show_headline(
+        out,
+        summary,
+        "Mean canopy height: {photo_height_m:.2f} m, corrected to {corrected_height_m:.2f} m by {equation}",
+    )

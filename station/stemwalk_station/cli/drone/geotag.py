@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def geotag(
@@ -17,4 +18,5 @@ def geotag(
     """Give copies of the photos their positions from a flight log."""
     from stemwalk_station.stages.geotag import geotag
 
-    geotag(photos, log, out, clock_offset_s=clock_offset)
+    summary = geotag(photos, log, out, clock_offset_s=clock_offset)
+    show_headline(out, summary, "Photos placed: {photos_placed:,} of {photos:,}")

@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def map_flight(
@@ -21,7 +22,10 @@ def map_flight(
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
 ) -> None:
-    """Make a point cloud, a surface model and an orthophoto from a flight's photos."""
+    """Make a cloud, a surface and an orthophoto from photos."""
     from stemwalk_station.stages.map_flight import map_flight
 
-    map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs)
+    summary = map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs)
+    show_headline(
+        out, summary, "Photos placed: {photos_placed:,} of {photos:,}", "georeferenced by {georeferenced_by}"
+    )

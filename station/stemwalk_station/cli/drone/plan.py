@@ -63,7 +63,7 @@ def plan(
         direction_deg=direction,
         cross=cross,
         speed_m_s=speed,
-        shutter=shutter,
+        shutter_per_s=shutter,
         battery_minutes=battery_minutes,
         crs=crs,
     )

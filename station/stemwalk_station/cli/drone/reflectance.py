@@ -4,6 +4,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from stemwalk_station.cli import options
+from stemwalk_station.cli.headline import show_headline
 
 
 def reflectance(
@@ -19,7 +20,8 @@ def reflectance(
         ),
     ] = None,
 ) -> None:
-    """Turn multispectral captures into aligned reflectance bands and vegetation indices."""
+    """Turn multispectral captures into reflectance and indices."""
     from stemwalk_station.stages.reflectance import measure_reflectance
 
-    measure_reflectance(source, out, panels=panel or ())
+    summary = measure_reflectance(source, out, panels=panel or ())
+    show_headline(out, summary, "Captures: {captures:,}")
