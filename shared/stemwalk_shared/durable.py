@@ -1,9 +1,16 @@
 """Write files by rename, so that a reader sees the whole of a file or none of it."""
 
+import errno
 import os
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from stemwalk_shared.errors import StemwalkError
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_PROBE_BYTES = 2**20
 
 
 @contextmanager
@@ -13,10 +20,57 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.stem}.partial{path.suffix}")
     partial.unlink(missing_ok=True)
     try:
-        yield partial
+        with naming_a_full_disk(path, probe=partial):
+            yield partial
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def scratch_folder(folder: Path, result: Path) -> Iterator[Path]:
+    """An empty folder in which `result` is gathered. What a killed run left in it goes, so hold a lock."""
+    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        with naming_a_full_disk(result, probe=folder / ".probe"):
+            folder.mkdir(parents=True, exist_ok=True)
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
+def naming_a_full_disk(path: Path, probe: Path | None = None) -> Iterator[None]:
+    """Turn an error that came of a lack of room into an OSError that says so, and names `path`.
+
+    GDAL, SQLite and the LAZ coder each have their own words for it, so after an error with no number
+    the system is asked whether the scratch file `probe` can still grow.
+    """
+    try:
+        yield
+    except StemwalkError:
+        raise
+    except Exception as error:
+        number = getattr(error, "errno", None)
+        if "disk is full" in str(error):  # SQLite, which has already given the room back
+            number = errno.ENOSPC
+        elif probe and number in (None, errno.EIO):
+            number = _refusal_to_grow(probe)
+        if number in NO_ROOM:
+            raise OSError(number, os.strerror(number), str(path)) from error
+        raise
+
+
+def _refusal_to_grow(probe: Path) -> int | None:
+    try:
+        with probe.open("ab") as file:
+            file.write(bytes(_PROBE_BYTES))
+    except OSError as error:
+        return error.errno
+    finally:
+        with suppress(OSError):
+            probe.unlink()
+    return None
 
 
 def write_durably(path: Path, content: bytes) -> None:

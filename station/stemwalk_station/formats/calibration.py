@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Rig
 from stemwalk_shared.survey_reader import check_rig, parse_record
@@ -71,8 +70,8 @@ def rig_fields(rig: Rig) -> dict[str, Any]:
     return asdict(rig, dict_factory=lambda items: {k: v for k, v in items if v is not None})
 
 
-def write_calibration(path: Path, fields: dict[str, Any]) -> None:
-    write_durably(path, json.dumps({"format": FORMAT} | fields, indent=1, allow_nan=False).encode() + b"\n")
+def calibration_json(fields: dict[str, Any]) -> bytes:
+    return json.dumps({"format": FORMAT} | fields, indent=1, allow_nan=False).encode() + b"\n"
 
 
 def _read_object(path: Path) -> dict[str, Any]:

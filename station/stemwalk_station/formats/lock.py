@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from stemwalk_shared.errors import InputError
@@ -20,10 +20,12 @@ class InUseError(InputError):
 
 
 @contextmanager
-def locked(path: Path, folder: Path) -> Iterator[None]:
-    """Hold the lock file `path`, or refuse `folder` as in use."""
-    cure = "Wait for it to end, or give -o another folder."
-    busy = InUseError(folder, "is in use by another run of stemwalk", cure)
+def locked(path: Path, result: Path) -> Iterator[None]:
+    """Hold the lock file `path`, or refuse `result` as in use."""
+    busy = InUseError(
+        result, "is in use by another run of stemwalk", "Wait for it to end, or write elsewhere."
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
     key = path.resolve()
     with _guard:
         if key in _held:
@@ -40,6 +42,11 @@ def locked(path: Path, folder: Path) -> Iterator[None]:
                     path.unlink()
     finally:
         _held.discard(key)
+
+
+def locked_beside(result: Path) -> AbstractContextManager[None]:
+    """For a file or a folder that appears by rename, and so cannot hold its own lock."""
+    return locked(result.with_name(f".{result.name}.lock"), result)
 
 
 def _take(handle: int) -> bool:

@@ -8,11 +8,9 @@
 New files wait in the cache until `finish`, so a run that stops early leaves the last results whole.
 """
 
-import errno
 import json
 import logging
 import os
-import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from importlib.metadata import version
@@ -20,7 +18,7 @@ from os import PathLike
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from stemwalk_shared.durable import sync_folder, write_durably
+from stemwalk_shared.durable import scratch_folder, sync_folder, write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.lock import locked
 from stemwalk_station.formats.versioned import NewerFormatError, plain, read_versioned
@@ -28,7 +26,6 @@ from stemwalk_station.formats.versioned import NewerFormatError, plain, read_ver
 FORMAT = 1
 SUMMARY = "summary.json"
 _MADE = ".results.json"  # the command that owns the folder, and the files that it made
-_NEARLY_FULL_BYTES = 2**20
 
 log = logging.getLogger("stemwalk")
 
@@ -139,17 +136,8 @@ def result_folder(
             if owner not in (None, command):
                 cause = f"holds the results of 'stemwalk {owner}', which would be lost"
                 raise InputError(folder, cause, "Give -o another folder.")
-            shutil.rmtree(results._waiting, ignore_errors=True)
-            try:
+            with scratch_folder(results._waiting, folder):
                 yield results
-            except Exception as error:
-                # GDAL, SQLite and the LAZ coder each have their own words for a full disk.
-                full = getattr(error, "errno", None) == errno.ENOSPC
-                if full or (not isinstance(error, InputError) and _nearly_full(folder)):
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from error
-                raise
-            finally:
-                shutil.rmtree(results._waiting, ignore_errors=True)
     finally:
         # A refused run leaves no empty folders behind.
         for path in created:
@@ -206,10 +194,3 @@ def _set_aside(path: Path) -> None:
         number += 1
     path.rename(aside)
     log.warning("%s was not made by stemwalk, and is kept as %s", path, aside.name)
-
-
-def _nearly_full(folder: Path) -> bool:
-    try:
-        return shutil.disk_usage(folder).free < _NEARLY_FULL_BYTES
-    except OSError:
-        return False

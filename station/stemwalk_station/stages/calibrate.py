@@ -12,14 +12,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from stemwalk_device.rig_file import DESIGN_RIG
-from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_shared.survey import Rig
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.flight.clocks import pair_times, stamp_s
-from stemwalk_station.formats.calibration import lens_fields, read_rig, rig_fields, write_calibration
+from stemwalk_station.formats.calibration import calibration_json, lens_fields, read_rig, rig_fields
 from stemwalk_station.formats.exif import read_tags
+from stemwalk_station.formats.file_set import write_together
 from stemwalk_station.formats.images import read_image
 from stemwalk_station.formats.photo_folder import PHOTO_SUFFIXES, photo_paths, some_names
 from stemwalk_station.photogrammetry.chessboard import Board, find_corners
@@ -110,8 +110,8 @@ def calibrate(
         _judge(name, camera.fit, run)
     shown = {name: (c.fit, [path.name for path in c.paths], c.rejected) for name, c in named.items()}
     report = out.with_name(f"{out.name}.html")
-    write_durably(report, calibration_page(shown, stored, run.warnings).encode(errors="replace"))
-    write_calibration(out, stored | {"warnings": run.warnings})
+    page = calibration_page(shown, stored, run.warnings).encode(errors="replace")
+    write_together(out, {out: calibration_json(stored | {"warnings": run.warnings}), report: page})
     log.info("Wrote %s, with its plots in %s", out, report.name)
     return stored | {"warnings": run.warnings}
 

@@ -1,6 +1,5 @@
 """A survey from two cameras' cards and a GNSS log, for a pole that has no computer."""
 
-import shutil
 import uuid
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_device.gnss.listing import read_epochs
+from stemwalk_shared.durable import scratch_folder
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_shared.survey import VIEWS, Gnss, Header, RigCamera
@@ -19,6 +19,7 @@ from stemwalk_shared.survey_writer import SurveyWriter
 from stemwalk_station.flight.clocks import TIE, Pairing, only_zone_s, pair_times, stamp_s
 from stemwalk_station.flight.track import east_north_m
 from stemwalk_station.formats.calibration import read_rig
+from stemwalk_station.formats.lock import locked_beside
 from stemwalk_station.formats.photo_folder import Photo, read_photo_folder, some_names
 from stemwalk_station.geometry.cameras import Lens
 from stemwalk_station.photogrammetry.card_stations import epochs_at, find_log_offset, find_stations
@@ -101,8 +102,7 @@ def import_cards(
     header = Header(plot=name, started=times[0], rig=replace(mounted, cameras=cameras), id=str(uuid.uuid4()))
     header = replace(header, simulated=cards[0].photos[0].tags.simulated)
     working = out.resolve().with_name(f".{name}.partial")
-    shutil.rmtree(working, ignore_errors=True)
-    try:
+    with locked_beside(out.resolve()), scratch_folder(working, out):
         writer = SurveyWriter(working, header)
         with run.timed("copying photos"):
             for index, shot in enumerate(shots):
@@ -112,8 +112,6 @@ def import_cards(
         if out.exists():
             out.resolve().rmdir()
         working.rename(working.with_name(name))
-    finally:
-        shutil.rmtree(working, ignore_errors=True)
     qualities = ", ".join(
         f"{n} {q}" for q, n in Counter(f.quality if f else "none" for f in gnss).most_common()
     )

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import shapely
 
-from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.flight.clearance import CANOPY_MARGIN_M, DRIFT_M, Airspace, Ground, Unflyable
 from stemwalk_station.flight.coverage import fewest_views
@@ -26,6 +25,7 @@ from stemwalk_station.flight.route import (
     straight_home_m,
 )
 from stemwalk_station.flight.spacing import Spacing, find_spacing
+from stemwalk_station.formats.file_set import write_together
 from stemwalk_station.formats.missions import ENCODERS, Mission
 from stemwalk_station.formats.wpml import AIRCRAFT
 from stemwalk_station.report.flight_plan import plan_page
@@ -302,11 +302,9 @@ def _write(
     report = plan_page(files, site.area, route, ground, spacing, figures, targets, targets_m, warnings)
     # A part that was left from another plan would be flown by mistake.
     part = re.compile(rf"{re.escape(out.stem)}-battery-\d+{re.escape(out.suffix)}")
-    for stale in out.parent.iterdir() if out.parent.is_dir() else []:
-        if part.fullmatch(stale.name) and stale not in missions:
-            stale.unlink()
+    stale = (path for path in out.parent.glob("*-battery-*") if part.fullmatch(path.name))
     collection = json.dumps({"type": "FeatureCollection", "features": features}, indent=1)
-    write_durably(out.with_name(f"{out.name}.control.geojson"), collection.encode() + b"\n")
-    write_durably(out.with_name(f"{out.name}.html"), report.encode(errors="replace"))
-    for path, mission in reversed(missions.items()):
-        write_durably(path, ENCODERS[out.suffix.lower()](mission))
+    contents = {path: ENCODERS[out.suffix.lower()](mission) for path, mission in missions.items()}
+    contents[out.with_name(f"{out.name}.control.geojson")] = collection.encode() + b"\n"
+    contents[out.with_name(f"{out.name}.html")] = report.encode(errors="replace")
+    write_together(out, contents, stale)

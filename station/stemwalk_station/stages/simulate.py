@@ -1,12 +1,13 @@
 """Render a survey of a known forest."""
 
 import json
-import shutil
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from stemwalk_shared.durable import scratch_folder
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.lock import locked
 from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.walk import write_walk
@@ -37,11 +38,8 @@ def simulate_survey(
 def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions) -> None:
     """The walk appears only when it is whole, so that part of a plot is never taken for all of it."""
     _refuse_to_overwrite(out)
-    unfinished = out / _UNFINISHED
-    shutil.rmtree(unfinished, ignore_errors=True)
-    unfinished.mkdir(parents=True)
-    run = Run(unfinished)
-    try:
+    with locked(out / ".lock", out), scratch_folder(out / _UNFINISHED, out) as unfinished:
+        run = Run(unfinished)
         with run.timed("rendering"):
             scene = PoleScene(seed, side_m, width_px, conditions)
             write_walk(scene, unfinished / "walk", unfinished / "truth", run.each)
@@ -50,8 +48,6 @@ def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions
                 (out / name).rename(unfinished / f"old {name}")
         for name in ("truth", "walk"):
             (unfinished / name).rename(out / name)
-    finally:
-        shutil.rmtree(unfinished, ignore_errors=True)
     log.info(
         "Simulated %d stations in %s; the truth is in %s", len(scene.route()), out / "walk", out / "truth"
     )

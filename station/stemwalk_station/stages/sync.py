@@ -1,6 +1,5 @@
 """Copy surveys from the pole or its card."""
 
-import json
 import logging
 from contextlib import ExitStack, closing
 from os import PathLike, fspath
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey_reader import read_survey
+from stemwalk_station.formats.lock import locked
 from stemwalk_station.stages.run import Run, log
 from stemwalk_station.sync.card import Card
 from stemwalk_station.sync.listing import Source, SurveyFault, folder_name
@@ -48,6 +48,8 @@ def sync_surveys(
             raise InputError(typed, "holds no survey", cure)
         if not names:
             log.info("There is no survey to copy.")
+            return []
+        stack.enter_context(locked(dest / ".lock", dest))
         folders, faults = [], []
         for name in names:
             try:
@@ -73,9 +75,9 @@ def _card(folder: Path, dest: Path) -> Card:
 
 
 def _rig_json(path: Path) -> bytes:
-    from stemwalk_station.formats.calibration import FORMAT, read_rig, rig_fields
+    from stemwalk_station.formats.calibration import calibration_json, read_rig, rig_fields
 
-    return json.dumps({"format": FORMAT, "rig": rig_fields(read_rig(path))}, indent=1).encode() + b"\n"
+    return calibration_json({"rig": rig_fields(read_rig(path))})
 
 
 def _sync_one(origin: Source, name: str, dest: Path, delete: bool) -> Path:

@@ -4,6 +4,7 @@ from os import PathLike
 from pathlib import Path
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.lock import locked_beside
 from stemwalk_station.formats.target_sheets import write_target_sheets
 from stemwalk_station.stages.run import log
 
@@ -13,5 +14,6 @@ def write_targets(out: str | PathLike[str]) -> None:
     path = Path(out)
     if path.suffix.lower() != ".pdf" or path.is_dir():
         raise InputError(path, "is not the name of a PDF file", "Give one, as in -o targets.pdf.")
-    write_target_sheets(path)
+    with locked_beside(path):
+        write_target_sheets(path)
     log.info("Wrote %s. Print it at actual size, and check the ruler on the page.", path)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
-from stemwalk_shared.durable import sync_folder
+from stemwalk_shared.durable import naming_a_full_disk, sync_folder
 from stemwalk_station.sync.listing import (
     CHUNK_BYTES,
     HEADER,
@@ -51,7 +51,8 @@ def mirror(source: Source, listing: Listing, dest: Path, progress: Callable[[int
     files = sorted(listing.files, key=lambda file: (file is header, file.path.endswith(".jsonl")))
     for done, file in enumerate(files, 1):
         try:
-            _update(source, listing.name, file, working, result)
+            with naming_a_full_disk(folder):
+                _update(source, listing.name, file, working, result)
         except SurveyFault as fault:
             result.faults.append(str(fault))
         progress(done, len(files))

@@ -126,13 +126,29 @@ def test_a_stop_at_any_rename_leaves_whole_results_or_no_summary(tmp_path, monke
     assert outcomes == {True, False}
 
 
-def test_a_librarys_error_on_a_full_disk_is_told_as_one(tmp_path, monkeypatch):
+def test_a_newer_folder_is_not_written_over(tmp_path):
+    for name in ("summary.json", ".results.json"):
+        run(tmp_path / name, {"trees.csv": "1"})
+        stored = json.loads((tmp_path / name / name).read_text())
+        (tmp_path / name / name).write_text(json.dumps(stored | {"format": 2}))
+        with pytest.raises(InputError, match=f"{name}: has format 2, newer than format 1"):
+            run(tmp_path / name, {"trees.csv": "2"})
+        assert (tmp_path / name / "trees.csv").read_text() == "1"
+
+
+def test_a_librarys_error_is_told_as_a_full_disk_only_if_it_is_one(tmp_path, room_for):
+    def fail(message):
+        with result_folder(tmp_path, "plot") as results:
+            results.write_text("trees.csv", "ha")
+            raise RuntimeError(message)
+
     run(tmp_path, {"trees.csv": "whole"})
-    usage = shutil.disk_usage(tmp_path)._replace(free=0)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    with pytest.raises(OSError) as raised, result_folder(tmp_path, "plot") as results:
-        results.write_text("trees.csv", "ha")
-        raise RuntimeError("sqlite3_exec failed")
-    assert raised.value.errno == errno.ENOSPC
+    with pytest.raises(OSError) as raised, room_for(1000):
+        fail("IoError: failed to write")
+    assert (raised.value.errno, raised.value.filename) == (errno.EFBIG, str(tmp_path))
+    with pytest.raises(OSError, match="No space left"):
+        fail("sqlite3_exec failed: database or disk is full")
+    with pytest.raises(RuntimeError):
+        fail("IoError: failed to write")
     assert (tmp_path / "trees.csv").read_text() == "whole"
     assert not (tmp_path / ".cache" / "new").exists()
