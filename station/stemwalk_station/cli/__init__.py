@@ -1,6 +1,7 @@
 """The `stemwalk` command. Its modules only parse, and load heavy libraries inside each command."""
 
 import errno
+import gc
 import sys
 from typing import Annotated, NoReturn
 
@@ -97,6 +98,7 @@ def main() -> NoReturn:
         status = _INTERRUPTED
     if status == _INTERRUPTED:
         _stop("Interrupted. Run the same command again to go on from the last finished stage.", status)
+    gc.freeze()  # spares the interpreter a last search for garbage, a tenth of a second
     sys.exit(status if isinstance(status, int) else 0)
 
 

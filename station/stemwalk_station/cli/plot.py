@@ -5,6 +5,7 @@ from typer import Argument, Option
 
 from stemwalk_station.cli import options
 from stemwalk_station.cli.headline import STAND, show_headline
+from stemwalk_station.cli.startup import importing
 
 
 def plot(
@@ -32,7 +33,8 @@ def plot(
     column: options.Columns = None,
 ) -> None:
     """Measure a plot: its tree list, stand figures and report."""
-    from stemwalk_station.stages.plot import plot
+    with importing():
+        from stemwalk_station.stages.plot import plot
 
     summary = plot(
         source,
