@@ -12,6 +12,7 @@ FEWEST_HEIGHTS = 3
 FEWEST_OF_SPECIES = 10  # for a curve of its own
 TRUSTED = ("measured", "drone")
 _USUAL_POWER, _FEWEST_FOR_POWER = 0.5, 30
+_RATIOS_CM = (1e-3, 1e4)  # of a to b: from a level curve to one that never levels off
 _LEAST_SCATTER = 0.03  # a few trees may lie on the curve by chance
 
 
@@ -22,16 +23,7 @@ def fit_curve(dbh_cm: np.ndarray, height_m: np.ndarray, breast_height_m: float) 
     d, h = dbh_cm[usable][order], height_m[usable][order]
     if len(d) < FEWEST_HEIGHTS or d[0] == d[-1]:
         return None
-    from scipy.optimize import least_squares
-
-    start = np.polyfit(d, d / np.sqrt(h - breast_height_m), 1)[::-1].clip(1e-2)
-    a, b = least_squares(
-        lambda ab: breast_height_m + (d / (ab[0] + ab[1] * d)) ** 2 - h,
-        start,
-        lambda ab: _slopes(d, *ab),
-        bounds=(1e-4, np.inf),
-        x_scale="jac",
-    ).x
+    a, b = _naslund_terms(d, h - breast_height_m)
     fitted = breast_height_m + (d / (a + b * d)) ** 2
     errors = np.log(h / fitted)
     power = _USUAL_POWER
@@ -114,6 +106,23 @@ def without_modelled_heights(trees: TreeList) -> TreeList:
         height_high_m=np.where(given, np.nan, trees.height_high_m),
         height_source=np.where(given, "", trees.height_source),
     )
+
+
+def _naslund_terms(dbh_cm: np.ndarray, rise_m: np.ndarray) -> tuple[float, float]:
+    """The a and b of rise = (d / (a + b d))^2. Given a / b the best b is plain, so only a / b is sought."""
+
+    def fit(log_ratio: float) -> tuple[float, float]:
+        shape = (dbh_cm / (np.exp(log_ratio) + dbh_cm)) ** 2
+        top_m = shape @ rise_m / (shape @ shape)
+        return np.sum((top_m * shape - rise_m) ** 2), top_m
+
+    low, high = np.log(_RATIOS_CM)
+    while high - low > 1e-7:
+        tried = np.linspace(low, high, 9)
+        best = int(np.argmin([fit(log_ratio)[0] for log_ratio in tried]))
+        low, high = tried[max(best - 1, 0)], tried[min(best + 1, 8)]
+    b = fit(low)[1] ** -0.5
+    return float(b * np.exp(low)), float(b)
 
 
 def _slopes(dbh_cm: np.ndarray, a: float, b: float) -> np.ndarray:

@@ -47,7 +47,7 @@ def describe_structure(
         weight = in_plot * _weights(xy_m, reach_m, outline, edge)
     uniform = _index(angle, weight)
     clark_evans = angle_envelope = spacing_envelope = None
-    if simulate and outline and in_plot.sum() > NEIGHBOURS:
+    if simulate and outline and in_plot.sum() > NEIGHBOURS and (boundary or uniform.mean is not None):
         angles, spacings_m = _random_stands(int(in_plot.sum()), outline, edge)
         angle_envelope = _envelope(uniform.mean, angles, ("regular", "clumped"))
         if boundary:
@@ -110,14 +110,13 @@ def _random_stands(count: int, outline: Boundary, edge: Edge) -> tuple[np.ndarra
     """The mean uniform angle, and the mean distance to the nearest neighbour, of random stands."""
     runs = int(np.clip(_MOST_RANDOM_STEMS // count, _FEWEST_RUNS, RUNS))
     xy_m = outline.simplified().random_points(runs * count, np.random.default_rng(_SEED))
-    angles, reach_m, spacing_m = np.empty((3, runs, count))
-    for run, stand_m in enumerate(xy_m.reshape(runs, count, 2)):
-        distance_m, near = KDTree(stand_m, balanced_tree=False, compact_nodes=False).query(
-            stand_m, NEIGHBOURS + 1
-        )
-        angles[run] = uniform_angle(stand_m[near[:, 1:]] - stand_m[:, None])
-        spacing_m[run], reach_m[run] = distance_m[:, 1], distance_m[:, -1]
-    weight = _weights(xy_m, reach_m.ravel(), outline.simplified(), edge).reshape(runs, count)
+    # One search serves every run: they are stacked, farther apart than any two stems of one.
+    stacked_m = np.column_stack([xy_m, np.repeat(np.arange(runs), count) * 4 * np.ptp(xy_m, axis=0).max()])
+    tree = KDTree(stacked_m, balanced_tree=False, compact_nodes=False)
+    distance_m, near = tree.query(stacked_m, NEIGHBOURS + 1)
+    angles = uniform_angle(xy_m[near[:, 1:]] - xy_m[:, None]).reshape(runs, count)
+    spacing_m = distance_m[:, 1].reshape(runs, count)
+    weight = _weights(xy_m, distance_m[:, -1], outline.simplified(), edge).reshape(runs, count)
     some = weight.any(axis=1)
     return (angles * weight)[some].sum(axis=1) / weight[some].sum(axis=1), spacing_m.mean(axis=1)
 
