@@ -52,13 +52,16 @@ def naming_a_full_disk(path: Path, probe: Path | None = None) -> Iterator[None]:
         raise
     except Exception as error:
         number = getattr(error, "errno", None)
-        if "disk is full" in str(error):  # SQLite, which has already given the room back
-            number = errno.ENOSPC
-        elif probe and number in (None, errno.EIO):
+        if probe and number in (None, errno.EIO):
             number = _refusal_to_grow(probe)
         if number in NO_ROOM:
             raise OSError(number, os.strerror(number), str(path)) from error
         raise
+
+
+def not_written(path: Path, error: Exception) -> OSError:
+    """For a library that clears away its own file when it fails, so that the disk no longer looks full."""
+    return OSError(errno.EIO, f"could not be written; the disk may be full ({error!s:.120})", str(path))
 
 
 def _refusal_to_grow(probe: Path) -> int | None:

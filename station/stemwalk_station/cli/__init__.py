@@ -7,6 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from stemwalk_shared.durable import NO_ROOM
 from stemwalk_shared.errors import StemwalkError
 from stemwalk_station.cli import (
     calibrate,
@@ -91,7 +92,7 @@ def main() -> NoReturn:
         command = context.command_path if context else "stemwalk"
         _stop(f"{error.format_message()} See '{command} --help'.", _REFUSED)
     except OSError as error:
-        _stop(_explain(error), _FAILED if error.errno in (errno.ENOSPC, errno.EIO) else _REFUSED)
+        _stop(_explain(error), _FAILED if error.errno in (*NO_ROOM, errno.EIO) else _REFUSED)
     except MemoryError:
         _stop("The memory ran out. Close other programs, or cut the input into parts.", _FAILED)
     except (KeyboardInterrupt, typer.Abort):
@@ -104,8 +105,12 @@ def main() -> NoReturn:
 
 def _explain(error: OSError) -> str:
     cause = f"{error.filename}: {error.strerror}" if error.filename else str(error.strerror or error)
-    if error.errno == errno.ENOSPC:
+    if error.errno == errno.EFBIG:
+        return f"{cause}. Write to a disk that takes larger files."
+    if error.errno in NO_ROOM:
         return f"{cause}. Free some space, then run the same command again."
+    if error.errno == errno.EIO:
+        return f"{cause}. Check the disk and its free space, then run the same command again."
     return f"{cause.rstrip('.')}. Check the path and its permissions."
 
 

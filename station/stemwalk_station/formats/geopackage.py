@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from stemwalk_shared.durable import replacing
+from stemwalk_shared.durable import not_written, replacing
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Layer:
 
 def write_geopackage(path: Path, layers: Sequence[Layer], crs: str | None) -> None:
     """Write `layers` in order. None, NaN and empty text become NULL; no `crs` gives a local frame."""
-    from pyogrio import raw
+    from pyogrio import errors, raw
 
     with replacing(path) as partial, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
@@ -30,20 +30,23 @@ def write_geopackage(path: Path, layers: Sequence[Layer], crs: str | None) -> No
             columns = [_typed(values) for values in layer.columns.values()]
             shapes = np.empty(len(layer.shapes), object)
             shapes[:] = layer.shapes
-            raw.write(
-                str(partial),
-                shapely.to_wkb(shapes),
-                [values for values, _ in columns],
-                list(layer.columns),
-                field_mask=[missing for _, missing in columns],
-                layer=layer.name,
-                driver="GPKG",
-                geometry_type=layer.kind,
-                promote_to_multi=layer.kind.startswith("Multi"),
-                crs=crs,
-                # QGIS and GDAL of a few years ago warn about any newer version.
-                dataset_options={"VERSION": "1.2"},
-            )
+            try:
+                raw.write(
+                    str(partial),
+                    shapely.to_wkb(shapes),
+                    [values for values, _ in columns],
+                    list(layer.columns),
+                    field_mask=[missing for _, missing in columns],
+                    layer=layer.name,
+                    driver="GPKG",
+                    geometry_type=layer.kind,
+                    promote_to_multi=layer.kind.startswith("Multi"),
+                    crs=crs,
+                    # QGIS and GDAL of a few years ago warn about any newer version.
+                    dataset_options={"VERSION": "1.2"},
+                )
+            except (errors.DataSourceError, errors.DataLayerError) as error:
+                raise not_written(path, error) from None
 
 
 def _typed(values: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

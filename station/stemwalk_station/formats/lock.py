@@ -22,16 +22,15 @@ class InUseError(InputError):
 @contextmanager
 def locked(path: Path, result: Path) -> Iterator[None]:
     """Hold the lock file `path`, or refuse `result` as in use."""
-    busy = InUseError(
-        result, "is in use by another run of stemwalk", "Wait for it to end, or write elsewhere."
-    )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    key = path.resolve()
+    cure = "Wait for it to end, or write elsewhere."
+    busy = InUseError(result, "is in use by another run of stemwalk", cure)
+    key, created = path.resolve(), [folder for folder in path.parents if not folder.exists()]
     with _guard:
         if key in _held:
             raise busy
         _held.add(key)
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("ab") as file:
             if not (_take(file.fileno()) and _still_there(path, file.fileno())):
                 raise busy
@@ -42,6 +41,10 @@ def locked(path: Path, result: Path) -> Iterator[None]:
                     path.unlink()
     finally:
         _held.discard(key)
+        # A refused run leaves no empty folders behind.
+        for folder in created:
+            with suppress(OSError):
+                folder.rmdir()
 
 
 def locked_beside(result: Path) -> AbstractContextManager[None]:

@@ -1,10 +1,10 @@
 """Read any georeferenced raster, whole or onto a grid of ours, and write cloud-optimised GeoTIFFs."""
 
-import errno
+import ctypes
 import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.warp import reproject, transform_bounds
 from rasterio.windows import Window
 
-from stemwalk_shared.durable import replacing
+from stemwalk_shared.durable import not_written, replacing
 from stemwalk_shared.errors import InputError
 from stemwalk_station.geometry.grid import Bounds, Grid
 
@@ -265,6 +265,8 @@ def writing_raster(
 
     Floats take NaN as nodata. Three or four uint8 bands without `band_names` are RGB, or RGB and alpha.
     """
+    with suppress(OSError, AttributeError):  # on a full disk libtiff would print a line for each block
+        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
     is_float = np.dtype(dtype).kind == "f"
     profile: dict[str, Any] = {"driver": "GTiff", "count": bands, "dtype": dtype, "crs": crs}
     profile |= {"height": grid.shape[0], "width": grid.shape[1], "transform": transform_of(grid)}
@@ -291,7 +293,7 @@ def writing_raster(
             with rasterio.open(partial) as written:  # GDAL can close a file on a full disk without a word
                 written.read(window=Window(grid.shape[1] - 1, grid.shape[0] - 1, 1, 1))
         except _GDAL_ERRORS as error:
-            raise OSError(errno.EIO, f"could not be written; the disk may be full ({error})", path) from None
+            raise not_written(path, error) from None
         finally:
             blocks.unlink(missing_ok=True)
 

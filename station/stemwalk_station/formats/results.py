@@ -128,21 +128,13 @@ def result_folder(
             cause = f"is or lies in the input {source.name}, which is never changed"
             raise InputError(folder, cause, "Give -o a folder outside the input.")
     results = Results(folder, command, sources)
-    created = [path for path in (results.cache, folder, *folder.parents) if not path.exists()]
-    results.cache.mkdir(parents=True, exist_ok=True)
-    try:
-        with locked(results.cache / "lock", folder):
-            owner = _owner(folder)[0]
-            if owner not in (None, command):
-                cause = f"holds the results of 'stemwalk {owner}', which would be lost"
-                raise InputError(folder, cause, "Give -o another folder.")
-            with scratch_folder(results._waiting, folder):
-                yield results
-    finally:
-        # A refused run leaves no empty folders behind.
-        for path in created:
-            with suppress(OSError):
-                path.rmdir()
+    with locked(results.cache / "lock", folder):
+        owner = _owner(folder)[0]
+        if owner not in (None, command):
+            cause = f"holds the results of 'stemwalk {owner}', which would be lost"
+            raise InputError(folder, cause, "Give -o another folder.")
+        with scratch_folder(results._waiting, folder):
+            yield results
 
 
 def read_summary(folder: str | PathLike[str], *commands: str) -> dict[str, Any]:

@@ -146,8 +146,6 @@ def test_a_librarys_error_is_told_as_a_full_disk_only_if_it_is_one(tmp_path, roo
     with pytest.raises(OSError) as raised, room_for(1000):
         fail("IoError: failed to write")
     assert (raised.value.errno, raised.value.filename) == (errno.EFBIG, str(tmp_path))
-    with pytest.raises(OSError, match="No space left"):
-        fail("sqlite3_exec failed: database or disk is full")
     with pytest.raises(RuntimeError):
         fail("IoError: failed to write")
     assert (tmp_path / "trees.csv").read_text() == "whole"
