@@ -20,6 +20,7 @@ MOST_HEADER_BYTES = 64 * 2**20
 _UNITS_M = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}  # GeoTIFF's codes
 _XY_UNIT_KEY, _VERTICAL_CRS_KEY, _Z_UNIT_KEY = 3076, 4096, 4099
 _RECORD_HEAD = 54
+_LAZ_CHUNK = 50_000  # points, in most files
 _COPY_AGAIN = "Copy or export it again."
 
 logging.getLogger("laspy").addHandler(logging.NullHandler())  # we report what it would only log
@@ -64,11 +65,13 @@ def cut_short(path: Path, held: int, promised: int) -> InputError:
 
 
 @contextmanager
-def _reader(path: Path) -> Iterator[laspy.LasReader]:
+def _reader(path: Path, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
     try:
         with _Mended(path) as file:
             file.head = _mended_head(path)
-            yield laspy.LasReader(io.BufferedReader(file), closefd=False, read_evlrs=False)
+            yield laspy.LasReader(
+                io.BufferedReader(file), closefd=False, laz_backend=backend, read_evlrs=False
+            )
     except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:  # a panic of the LAZ decoder is no Exception
@@ -116,7 +119,8 @@ def _crs(header: laspy.LasHeader, keys: dict[int, int]) -> CRS | None:
 
 
 def _chunks(path: Path, size: int) -> Iterator[Cloud]:
-    with _reader(path) as reader:
+    # The parallel decoder unpacks whole chunks of the file, however few points are asked for.
+    with _reader(path, laspy.LazBackend.Lazrs if size < _LAZ_CHUNK else None) as reader:
         names = set(reader.header.point_format.dimension_names)
         held = 0
         for points in reader.chunk_iterator(size):

@@ -35,7 +35,7 @@ CLOUD_SUFFIXES = (".las", ".laz", ".ply", ".xyz", ".pts", ".asc", ".txt", ".csv"
 MOST_POINTS = 5_000_000_000  # in a file that is read in chunks
 MOST_POINTS_HELD = 100_000_000  # in memory at once
 CHUNK_POINTS = 1_000_000
-_PEEK_POINTS = 50_000
+_PEEK_POINTS = 5_000
 _FINEST_VOXEL_M = 0.005
 _FARTHEST = 1e10  # no coordinate on Earth is larger, even in millimetres
 

@@ -1,11 +1,13 @@
 """From a cloud in the local frame to its ground, stems and heights."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.run import Run
-from stemwalk_station.stems.axes import find_axes
-from stemwalk_station.stems.crowns import label_points
+from stemwalk_station.stems.axes import find_axes, under_cloud
+from stemwalk_station.stems.crowns import label_points, link_cloud
 from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.measure import measure_stems
 from stemwalk_station.stems.tops import find_tops
@@ -22,13 +24,15 @@ def stand_from_cloud(
     """Measure a cloud in metres with z up. Where it shows no ground, stems are measured at `breast_z_m`."""
     with run.timed("ground"):
         terrain = find_ground(xyz_m)
-        above_m = xyz_m[:, 2] - (terrain.height_at(xyz_m) if terrain else xyz_m[:, 2].min(initial=np.inf) - 1)
-        is_ground = ground_points(above_m)
-    with run.timed("stems"):
-        axes = find_axes(xyz_m, terrain, settings.breast_height_m)
+        footing = terrain or under_cloud(xyz_m)
+        above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
+        is_ground = ground_points(above_m) & (terrain is not None)
+    with run.timed("stems"), ThreadPoolExecutor(1) as pool:
+        linking = pool.submit(link_cloud, xyz_m, above_m)
+        axes = find_axes(xyz_m, above_m, footing, settings.breast_height_m)
         stems, axes = measure_stems(xyz_m, axes, terrain, settings.breast_height_m, breast_z_m)
     with run.timed("heights"):
-        stem_of = np.where(is_ground, -1, label_points(xyz_m, above_m, axes))
+        stem_of = np.where(is_ground, -1, label_points(xyz_m, above_m, axes, linking.result()))
         stems = estimate_heights(find_tops(xyz_m, above_m, stem_of, stems, axes))
     return Stand(
         xyz_m=xyz_m, colours=colours, is_ground=is_ground, stem_of=stem_of, terrain=terrain, stems=stems

@@ -170,7 +170,8 @@ def _coverage(measured: MeasuredPlot, outline: Boundary | None, protocol: Protoc
         points_m = (
             photography.route_m if photography else stand.xyz_m[:: len(stand.xyz_m) // _HULL_POINTS + 1]
         )
-        area = shapely.multipoints(points_m[:, :2]).convex_hull
+        # As one line, since a geometry for each point takes far longer than the hull.
+        area = shapely.LineString(np.vstack([points_m[:, :2], points_m[:1, :2]])).convex_hull
     if not area.area > 0:
         return None
     if photography:

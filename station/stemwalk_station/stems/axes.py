@@ -1,9 +1,12 @@
 """Find the stems of a cloud: follow each seed up and down, and keep what holds together."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
+from scipy.spatial import cKDTree
 
 from stemwalk_station.stems.axis import LEAST_DIAMETER_M, Axis
-from stemwalk_station.stems.cylinders import Cylinders, PointIndex, fit_cylinders
+from stemwalk_station.stems.cylinders import SQUASH, Cylinders, PointIndex, fit_cylinders
 from stemwalk_station.stems.seeds import MOST_LEAN, MOST_RADIUS_M, WINDOW_M, find_seeds, sharper_seeds
 from stemwalk_station.stems.vetting import FLAT_DEG, vet_axes
 from stemwalk_station.terrain.model import Terrain
@@ -14,17 +17,15 @@ _LONGEST_GAP_M = 3.0
 _TAPER_PER_M = 0.03
 
 
-def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float = 1.3) -> list[Axis]:
-    """The stems, each with a rough radius all the way up. Without terrain, the cloud's base serves."""
-    if len(xyz_m) == 0:
-        return []
-    terrain = terrain or level_ground(float(np.percentile(xyz_m[:, 2], 0.2)) - _SEED_BAND_M[0])
-    above_m = xyz_m[:, 2] - terrain.height_at(xyz_m)
+def find_axes(xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_height_m: float) -> list[Axis]:
+    """The stems, each with a rough radius all the way up. `above_m` is each point's height over `terrain`."""
     standing = above_m > 0.12
-    seeds = find_seeds(xyz_m, above_m, *_SEED_BAND_M)
+    with ThreadPoolExecutor(1) as pool:
+        indexing = pool.submit(lambda: PointIndex(xyz_m[standing], voxel_m=0.02))
+        seeds = find_seeds(xyz_m, above_m, *_SEED_BAND_M)
     if len(seeds) == 0:
         return []
-    index = PointIndex(xyz_m[standing], voxel_m=0.02)
+    index = indexing.result()
     starts, noise_m = _starts(index, seeds)
     # A close-up of a trunk cannot show the length that is asked of a stem in a plot.
     least_length_m = min(_LEAST_LENGTH_M, 0.5 * (np.percentile(above_m[standing], 99) - _SEED_BAND_M[0]))
@@ -42,7 +43,7 @@ def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
             index, [Axis(chain) for chain in chains], terrain, noise_m, reach_m, both_ways=True
         )
         stems = vet_axes(index, followed, stems, terrain, breast_height_m, least_length_m)
-        starts = starts[~leads & ~_on_any(starts, stems)]
+        starts = starts[~_repeats(starts, boles) & ~_on_any(starts, stems)]
     return (
         _follow(index, stems, terrain, noise_m, np.full(len(stems), np.inf), both_ways=False) if stems else []
     )
@@ -51,6 +52,11 @@ def find_axes(xyz_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
 def level_ground(z_m: float) -> Terrain:
     """A stand-in for ground that was not seen."""
     return Terrain(np.zeros(2), 1.0, np.full((2, 2), z_m), np.zeros((2, 2), bool))
+
+
+def under_cloud(xyz_m: np.ndarray) -> Terrain:
+    """The stand-in for a cloud with no ground, so low that stems are sought from the cloud's base up."""
+    return level_ground(float(np.percentile(xyz_m[:, 2], 0.2)) - _SEED_BAND_M[0] if len(xyz_m) else 0.0)
 
 
 def _starts(index: PointIndex, seeds: np.ndarray) -> tuple[Cylinders, float]:
@@ -83,7 +89,9 @@ def _starts(index: PointIndex, seeds: np.ndarray) -> tuple[Cylinders, float]:
     starts = starts[2 * starts.radius_m > LEAST_DIAMETER_M / 2]
     # A short arc that hardly gathers its points could never pass for a stem, and costs as much to follow.
     starts = starts[(starts.arc_deg > 200) | (starts.evidence > 0.75 * starts.count)]
-    return starts[np.argsort(-_clearness(starts), kind="stable")], noise_m
+    # A sleeve of twigs gathers more points than the thin stem within it, but is fuzzier and has no hollow.
+    sharpness = (noise_m / np.maximum(starts.noise_m, noise_m)) ** 2 * starts.hollow
+    return starts[np.argsort(-_clearness(starts) * sharpness, kind="stable")], noise_m
 
 
 def _clearness(pieces: Cylinders) -> np.ndarray:
@@ -111,6 +119,12 @@ def _leaders(starts: Cylinders, eligible: np.ndarray) -> np.ndarray:
             across_m = np.sqrt(np.maximum((offsets**2).sum(axis=1) - along_m**2, 0))
             leads[i + 1 :] &= across_m > starts.radius_m[i] + 0.05 * np.abs(along_m)
     return leads
+
+
+def _repeats(starts: Cylinders, tried: Cylinders) -> np.ndarray:
+    """The seeds that are one of those tried, or nearly the same cylinder in the same place."""
+    places = [np.column_stack([one.centre_m * SQUASH, one.radius_m]) for one in (starts, tried)]
+    return cKDTree(places[1]).query(places[0])[0] < 0.25 * starts.radius_m
 
 
 def _on_any(starts: Cylinders, axes: list[Axis]) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from stemwalk_station.stems.cylinders import Cylinders
 
 LEAST_DIAMETER_M = 0.05
+_FAR_M = 10_000.0
 
 
 @dataclass(frozen=True)
@@ -26,19 +27,17 @@ class Axis:
         return float(np.median(self.pieces.noise_m[:6]))
 
     @cached_property
-    def _end_directions(self) -> list[np.ndarray]:
-        return [self.direction_at(self.z_m[end], 2.5) for end in (0, -1)]
+    def _line_m(self) -> np.ndarray:
+        """Rows of x, y and z of the centres, and of a far point straight on from each end."""
+        centres_m = self.pieces.centre_m
+        down, up = (self.direction_at(self.z_m[end], 2.5) for end in (0, -1))
+        below_m, above_m = centres_m[0] - _FAR_M * down / down[2], centres_m[-1] + _FAR_M * up / up[2]
+        return np.vstack([below_m, centres_m, above_m]).T.copy()
 
     def centre_at(self, z_m: np.ndarray | float) -> np.ndarray:
-        """The centre (..., 3) at any height; past the ends the stem runs straight on."""
-        z_m, centres = np.asarray(z_m, float), self.pieces.centre_m
-        east, north = (np.interp(z_m, self.z_m, centres[:, i]) for i in (0, 1))
-        within = np.stack([east, north, np.clip(z_m, self.z_m[0], self.z_m[-1])], axis=-1)
-        for end, beyond in [(0, np.minimum(z_m - self.z_m[0], 0)), (-1, np.maximum(z_m - self.z_m[-1], 0))]:
-            if beyond.any():
-                direction = self._end_directions[end]
-                within = within + beyond[..., None] * direction / direction[2]
-        return within
+        """The centre (3,) at a height, or (n, 3) at many; past the ends the stem runs straight on."""
+        east_m, north_m, up_m = self._line_m
+        return np.array([np.interp(z_m, up_m, east_m), np.interp(z_m, up_m, north_m), z_m]).T
 
     def direction_at(self, z_m: float, reach_m: float = 0.8) -> np.ndarray:
         """The unit vector up the stem, from the pieces within about `reach_m`."""
@@ -54,4 +53,5 @@ class Axis:
 
     def outside_m(self, xyz_m: np.ndarray) -> np.ndarray:
         """How far points lie outside the bark, along the level."""
-        return np.linalg.norm(xyz_m - self.centre_at(xyz_m[:, 2]), axis=1) - self.radius_at(xyz_m[:, 2])
+        east_m, north_m, _ = xyz_m.T - self.centre_at(xyz_m[:, 2]).T
+        return np.sqrt(east_m**2 + north_m**2) - self.radius_at(xyz_m[:, 2])

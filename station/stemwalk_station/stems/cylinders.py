@@ -1,6 +1,6 @@
 """Fit many short pieces of stem at once, each as a cylinder among clutter."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -12,6 +12,7 @@ from stemwalk_station.geometry.voxels import voxel_sample
 SQUASH = np.array([1, 1, 0.25])  # shrinks heights, so that a ball holds a length of stem and little else
 LEAST_NOISE_M = 0.003
 _SECTORS = 36
+_SEARCHES = 64  # at once: more would hold too many points of a dense scan as Python lists
 
 
 @dataclass
@@ -53,13 +54,30 @@ class PointIndex:
         self, centre_m: np.ndarray, frame: np.ndarray, reach_m: float, half_m: float, most: int = 50_000
     ) -> np.ndarray:
         """The points within `reach_m` of an axis and `half_m` along it, in its frame, thinned to `most`."""
-        sideways_m = reach_m + half_m * math.hypot(frame[2, 0], frame[2, 1])
-        ball_m = math.hypot(sideways_m, SQUASH[2] * (half_m + reach_m / 2))
-        found = self._tree.query_ball_point(centre_m * SQUASH, ball_m, return_sorted=False)
-        local = (self.xyz_m.take(np.array(found, int), axis=0) - centre_m) @ frame.T
-        u, v, w = local.T
-        local = local[(np.abs(w) < half_m) & (u * u + v * v < reach_m**2)]
-        return local if len(local) <= most else local[np.arange(most) * len(local) // most]
+        return next(self.about_each(centre_m[None], frame[None], np.array([reach_m]), half_m, most))
+
+    def about_each(
+        self,
+        centre_m: np.ndarray,
+        frames: np.ndarray,
+        reach_m: np.ndarray,
+        half_m: np.ndarray | float,
+        most: int,
+    ) -> Iterator[np.ndarray]:
+        """As `about`, for a row of each array in turn."""
+        half_m = np.broadcast_to(half_m, reach_m.shape)
+        sideways_m = reach_m + half_m * np.hypot(frames[:, 2, 0], frames[:, 2, 1])
+        ball_m = np.hypot(sideways_m, SQUASH[2] * (half_m + reach_m / 2))
+        for start in range(0, len(ball_m), _SEARCHES):
+            block = slice(start, start + _SEARCHES)
+            balls = self._tree.query_ball_point(centre_m[block] * SQUASH, ball_m[block], return_sorted=False)
+            for i, found in enumerate(balls, start):
+                points_m = self.xyz_m.take(np.fromiter(found, np.intp, len(found)), axis=0)
+                u, v, w = local = frames[i] @ (points_m.T - centre_m[i, :, None])
+                kept = ((np.abs(w) < half_m[i]) & (u * u + v * v < reach_m[i] ** 2)).nonzero()[0]
+                yield local.take(
+                    kept if len(kept) <= most else kept[np.arange(most) * len(kept) // most], 1
+                ).T
 
 
 def frames_along(direction: np.ndarray) -> np.ndarray:
@@ -97,42 +115,51 @@ def fit_cylinders(
     count = len(radius_m)
     reach_m = radius_m + margin_for(radius_m, noise_m) + shift_m
     frames = frames_along(direction)
-    points, valid = np.zeros((3, count, most_points)), np.zeros((count, most_points), bool)
-    for i in range(count):
-        local = index.about(centre_m[i], frames[i], reach_m[i], half_m[i], most_points)
-        points[:, i, : len(local)], valid[i, : len(local)] = local.T, True
-    u, v, w = points
-    total = np.maximum(valid.sum(axis=1), 1)
+    windows = list(index.about_each(centre_m, frames, reach_m, half_m, most_points))
+    sizes = np.array([len(local) for local in windows])
+    valid = np.arange(sizes.max()) < sizes[:, None]
+    # Single precision holds a window to a micrometre, and halves the time.
+    points = np.zeros((3, *valid.shape), np.float32)
+    points[:, valid] = np.concatenate(windows).T
+    w = points[2]
+    total = np.maximum(sizes, 1)
+    # How the distance from a point to the bark falls with each of the five unknowns, then that distance.
+    terms = np.ones((6, *valid.shape), np.float32)
+    du, dv, off = terms[0], terms[1], terms[5]
 
     guess = np.column_stack([np.zeros((count, 4)), radius_m])
     fit = guess.copy()
     prior = np.column_stack([shift_m, shift_m, np.full((count, 2), tilt), growth_m]) ** -2.0
+    stiffness = prior[..., None] * np.eye(5)
+    window_m2 = reach_m**2 / (2 * np.sqrt(2 * np.pi))
     sigma_m, share = np.hypot(noise_m, 0.7 * shift_m), np.full(count, 0.6)
     for round_ in range(9):
-        du, dv = u - fit[:, :1] - fit[:, 2:3] * w, v - fit[:, 1:2] - fit[:, 3:4] * w
-        distance = np.sqrt(du * du + dv * dv) + 1e-9
-        off = distance - fit[:, 4:]
         # The bark's density over that of the same points strewn across the whole window.
-        peak = reach_m**2 / (2 * np.sqrt(2 * np.pi) * sigma_m * np.maximum(fit[:, 4], sigma_m))
-        bark = (share * peak)[:, None] * np.exp(-0.5 * np.minimum((off / sigma_m[:, None]) ** 2, 60))
-        mixture = bark + (1 - share)[:, None]
+        peak = window_m2 / (sigma_m * np.maximum(fit[:, 4], sigma_m))
+        now = np.array([*fit.T, share * peak, 1 - share, -0.5 / sigma_m**2], np.float32)[..., None]
+        bark_peak, clutter, sharpness = now[5:]
+        across = points[:2] - now[:2] - now[2:4] * w
+        distance = np.sqrt(across[0] ** 2 + across[1] ** 2) + 1e-9
+        np.divide(across, distance, out=terms[:2])
+        np.multiply(terms[:2], w, out=terms[2:4])
+        np.subtract(distance, now[4], out=off)
+        bark = bark_peak * np.exp(np.maximum(off * off * sharpness, -30))
+        mixture = bark + clutter
         weights = valid * bark / mixture
-        held = weights.sum(axis=1)
-        du, dv = du / distance, dv / distance
-        slopes = np.stack([du, dv, du * w, dv * w, np.ones_like(w)], axis=1)
+        sums = ((terms * weights).transpose(1, 0, 2) @ terms.transpose(1, 2, 0)).astype(float)
+        held, misfit = sums[:, 4, 4], sums[:, 5, 5]
         # Neighbouring points share the stem's lumps and the scanner's errors, so many say no more than 40.
-        worth = 1 / (1 + held / 40) / sigma_m**2
-        weighted = slopes * (weights * worth[:, None])[:, None]
-        normal = weighted @ slopes.transpose(0, 2, 1)
+        weighed = sums / ((1 + held / 40) * sigma_m**2)[:, None, None]
+        normal = weighed[:, :5, :5]
         if round_ == 8:
             break
-        pull = (weighted @ off[..., None])[..., 0] + prior * (guess - fit)
-        fit += np.linalg.solve(normal + prior[..., None] * np.eye(5), pull[..., None])[..., 0]
+        pull = weighed[:, :5, 5] + prior * (guess - fit)
+        fit += np.linalg.solve(normal + stiffness, pull[..., None])[..., 0]
         fit[:, 4] = np.maximum(fit[:, 4], 0.01)
-        variance = ((weights * off**2).sum(axis=1) + 4 * noise_m**2) / (np.maximum(held - 3, 0) + 4)
+        variance = (misfit + 4 * noise_m**2) / (np.maximum(held - 3, 0) + 4)
         sigma_m = np.maximum(np.sqrt(variance) * (0.8 if round_ < 4 else 1), LEAST_NOISE_M)
         sigma_m = np.minimum(sigma_m, most_noise_m) if round_ > 1 else sigma_m
-        share = np.clip(held / total, 0.05, 0.95)
+        share = (held / total).clip(0.05, 0.95)
 
     radius = fit[:, 4]
     band_m = 2 * sigma_m
@@ -161,7 +188,7 @@ def fit_cylinders(
         radius_se_m=radius_se_m,
         noise_m=sigma_m,
         count=held,
-        evidence=(valid * np.log(mixture)).sum(axis=1),
+        evidence=(valid * np.log(mixture)).sum(axis=1, dtype=float),
         contrast=bark_density / beside_density,
         hollow=1 - np.minimum(core_density / np.maximum(bark_density, 1e-9), 1),
         filled=_occupied(slab, on_bark, 6).mean(axis=1),

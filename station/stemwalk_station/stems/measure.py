@@ -35,7 +35,8 @@ def measure_stems(
     if not axes:
         return [], []
     if terrain is not None:
-        xyz_m = xyz_m[np.abs(xyz_m[:, 2] - terrain.height_at(xyz_m) - breast_height_m - 0.6) < 1.7]
+        low, above_m = terrain.under(xyz_m, breast_height_m + 2.3)
+        xyz_m = xyz_m[low[above_m > breast_height_m - 1.1]]
     index = PointIndex(xyz_m)
     feet_m = np.array([axis.pieces.centre_m[0] for axis in axes])
     stems, kept = [], []

@@ -11,6 +11,7 @@ from stemwalk_station.stems.cylinders import LEAST_NOISE_M
 # a fit where the arc says little and sets the error that the unseen side adds.
 _WAVES = np.repeat(np.arange(2, 9), 2)
 _WAVE_SIZE = np.where(_WAVES == 2, 0.03, 0.035 / _WAVES)
+_WAVE_PHASES = np.arange(len(_WAVES)) % 2 * np.pi / 2  # a cosine, then a sine
 _TURN = np.linspace(0, 2 * np.pi, 90, endpoint=False)
 _TERMS = {"circle": 3, "ellipse": 5, "outline": 3 + len(_WAVES)}
 _ELLIPSE_DEG, _OUTLINE_DEG = 170, 270
@@ -83,13 +84,13 @@ def unseen_girth_se(arc_deg: np.ndarray | float) -> np.ndarray | float:
 
 
 def _waves(angles: np.ndarray, count: int) -> np.ndarray:
-    return np.cos(angles[:, None] * _WAVES[:count] - np.arange(count) % 2 * np.pi / 2)
+    return np.cos(angles[:, None] * _WAVES[:count] - _WAVE_PHASES[:count])
 
 
 def _radii(terms: np.ndarray, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The radius at each angle, and the waves there. The first two waves make a true ellipse."""
     waves = _waves(angles, len(terms) - 3)
-    oval = np.clip(waves[:, :2] @ terms[3:5] / terms[2], -0.35, 0.35)
+    oval = (waves[:, :2] @ terms[3:5] / terms[2]).clip(-0.35, 0.35)
     return terms[2] / np.sqrt(1 - 2 * oval) + waves[:, 2:] @ terms[5:], waves
 
 
@@ -98,7 +99,7 @@ def _model(points_m: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndar
     x, y = (points_m - terms[:2]).T
     angles = np.arctan2(y, x)
     radii_m, waves = _radii(terms, angles)
-    slopes = np.column_stack([np.cos(angles), np.sin(angles), np.ones(len(x)), waves])
+    slopes = np.concatenate([[np.cos(angles), np.sin(angles), np.ones(len(x))], waves.T]).T
     return np.hypot(x, y) - radii_m, slopes, angles
 
 
@@ -116,31 +117,25 @@ def _refine(
     points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float, reweigh: bool = True
 ) -> _Fit:
     """Least squares on `count` terms, with each point weighed by its chance of being bark."""
-    terms, noise_m, weights, share = (
-        np.r_[start.terms, np.zeros(count)][:count],
-        start.noise_m,
-        start.weights,
-        0.7,
-    )
+    terms = np.r_[start.terms, np.zeros(count)][:count]
+    noise_m, weights, share = start.noise_m, start.weights, 0.7
     stiffness = _stiffness(terms[2], count)
     window_m = max(np.ptp(_model(points_m, terms)[0]), 10 * noise_m)
     for _ in range(9 if reweigh else 3):
         off_m, slopes, angles = _model(points_m, terms)
         if reweigh:
-            bark = (
-                share
-                / (np.sqrt(2 * np.pi) * noise_m)
-                * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
-            )
+            peak = share / (np.sqrt(2 * np.pi) * noise_m)
+            bark = peak * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
             weights = bark / (bark + (1 - share) / window_m)
         weighted = slopes.T * _worth(angles, weights, noise_m)
-        pull = weighted @ off_m - stiffness * np.r_[np.zeros(3), terms[3:]]
+        pull = weighted @ off_m
+        pull[3:] -= stiffness[3:] * terms[3:]
         step = np.linalg.solve(weighted @ slopes + np.diag(stiffness), pull)
         terms = terms + step * min(1, 0.3 * terms[2] / (np.abs(step).max() + 1e-12))
         spread = weights @ (off_m - slopes @ step) ** 2 + 4 * usual_noise_m**2
         earlier_m = noise_m
         noise_m = max(np.sqrt(spread / (max(weights.sum() - count, 0) + 4)), LEAST_NOISE_M / 2)
-        share = np.clip(weights.mean(), 0.1, 0.97)
+        share = min(max(weights.mean(), 0.1), 0.97)
         if np.abs(step).max() < 5e-5 and noise_m > 0.97 * earlier_m:
             break
     return _Fit(terms, float(noise_m), weights)

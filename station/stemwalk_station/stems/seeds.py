@@ -1,5 +1,7 @@
 """First guesses at stems: pieces of upright, thin surface, each with a rough cylinder."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
@@ -21,40 +23,51 @@ _MOST_POINTS = 100
 def find_seeds(xyz_m: np.ndarray, above_m: np.ndarray, low_m: float, high_m: float) -> np.ndarray:
     """Rows of centre (3), direction (3), radius and noise, for pieces between two heights above ground."""
     band = (above_m > low_m) & (above_m < high_m)
+    if band.sum() <= _NEIGHBOURS:
+        return np.empty((0, 8))
     seeds: list[np.ndarray] = []
     random = np.random.default_rng(0)
-    banded = np.column_stack([xyz_m[band], above_m[band]])
-    for voxel_m in _VOXELS_M if band.sum() > _NEIGHBOURS else ():
-        _, cube = voxel_sample(banded[:, :3] * SQUASH, voxel_m)
-        counts = np.bincount(cube)
-        if len(counts) <= _NEIGHBOURS:
-            continue
-        means = np.column_stack([np.bincount(cube, column) for column in banded.T]) / counts[:, None]
-        points, window = means[:, :3], ((means[:, 3] - low_m) / WINDOW_M).astype(np.int8)
-        neighbours, is_near, score, leans = _patches(points, counts, max(0.12, 2 * voxel_m))
-        upright = score < 0.55
-        linked = is_near & upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])
-        rows, columns = np.nonzero(linked)
-        graph = coo_matrix((np.ones(len(rows), bool), (rows, neighbours[rows, columns])), (len(points),) * 2)
-        patch = connected_components(graph, directed=False)[1]
-        members = np.flatnonzero(upright & (np.bincount(patch)[patch] >= 6))  # a cylinder has 5 unknowns
-        members = members[np.argsort(patch[members], kind="stable")]
-        for one in np.split(members, np.flatnonzero(np.diff(patch[members])) + 1):
-            seeds += _cylinders_in(points[one], leans[one], counts[one], 0.45 * voxel_m, random, 3)
+    banded = np.column_stack([xyz_m[band], above_m[band] - low_m])
+    with ThreadPoolExecutor(1) as pool:  # one scale is grouped while cylinders are sought in the last
+        scales = pool.map(lambda voxel_m: _upright_groups(banded, voxel_m), _VOXELS_M)
+        for voxel_m, groups in zip(_VOXELS_M, scales, strict=True):
+            for points, leans, counts in groups:
+                seeds += _cylinders_in(points, leans, counts, 0.45 * voxel_m, random, 3)
     return np.array(seeds).reshape(-1, 8)
 
 
 def sharper_seeds(index: PointIndex, fuzzy: Cylinders, noise_m: float) -> np.ndarray:
     """Seeds from the points about fuzzy cylinders, which may be a thin stem in a sleeve of twigs."""
-    reaches_m = fuzzy.radius_m + 3 * fuzzy.noise_m
+    frames, reach_m = frames_along(fuzzy.direction), fuzzy.radius_m + 3 * fuzzy.noise_m
+    parts = index.about_each(fuzzy.centre_m, frames, reach_m, WINDOW_M / 3, 3 * _MOST_POINTS)
     random, seeds = np.random.default_rng(0), []
-    for centre_m, frame, reach_m in zip(
-        fuzzy.centre_m, frames_along(fuzzy.direction), reaches_m, strict=True
-    ):
-        part = index.about(centre_m, frame, reach_m, WINDOW_M / 3, 3 * _MOST_POINTS)
+    for centre_m, frame, part in zip(fuzzy.centre_m, frames, parts, strict=True):
         leans = np.broadcast_to(frame[2, :2] / frame[2, 2], (len(part), 2))
         seeds += _cylinders_in(centre_m + part @ frame, leans, np.ones(len(part)), 1.5 * noise_m, random, 1)
     return np.array(seeds).reshape(-1, 8)
+
+
+def _upright_groups(banded: np.ndarray, voxel_m: float) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each joined piece of upright surface, its cubes' mean points, leans and numbers of points.
+
+    `banded` has rows of x, y, z and the height within the band.
+    """
+    _, cube = voxel_sample(banded[:, :3] * SQUASH, voxel_m)
+    counts = np.bincount(cube)
+    if len(counts) <= _NEIGHBOURS:
+        return []
+    means = np.column_stack([np.bincount(cube, column) for column in banded.T]) / counts[:, None]
+    points, window = means[:, :3], (means[:, 3] / WINDOW_M).astype(np.int8)
+    neighbours, is_near, score, leans = _patches(points, counts, max(0.12, 2 * voxel_m))
+    upright = score < 0.55
+    linked = is_near & upright[:, None] & upright[neighbours] & (window[:, None] == window[neighbours])
+    rows, columns = np.nonzero(linked)
+    graph = coo_matrix((np.ones(len(rows), bool), (rows, neighbours[rows, columns])), (len(points),) * 2)
+    patch = connected_components(graph, directed=False)[1]
+    members = np.flatnonzero(upright & (np.bincount(patch)[patch] >= 6))  # a cylinder has 5 unknowns
+    members = members[np.argsort(patch[members], kind="stable")]
+    groups = np.split(members, np.flatnonzero(np.diff(patch[members])) + 1)
+    return [(points[one], leans[one], counts[one]) for one in groups]
 
 
 def _patches(
@@ -66,8 +79,9 @@ def _patches(
         distances, neighbours = tree.query(
             tree.data[start : start + _BLOCK], _NEIGHBOURS, eps=0.4, workers=-1
         )
-        weights = counts[neighbours] / counts[neighbours].sum(axis=1, keepdims=True)
-        shape = _shape(columns[:, neighbours], weights)
+        weights = counts[neighbours]
+        weights = weights / weights.sum(axis=1, keepdims=True)
+        shape = _shape(columns.take(neighbours, axis=1), weights)
         blocks.append((neighbours.astype(np.int32), distances < near_m, weights.astype(np.float32), *shape))
     neighbours, is_near, weights, score, leans = (np.concatenate(part) for part in zip(*blocks, strict=True))
     return neighbours, is_near, np.einsum("nk,nk->n", weights, score.astype(np.float32)[neighbours]), leans
@@ -112,9 +126,10 @@ def _cylinders_in(
         centres = (abs(b) ** 2 * c - abs(c) ** 2 * b) / (2j * (b.conj() * c).imag + 1e-12)
         radii, centres = abs(centres), centres + a
         step = len(z) // _MOST_POINTS + 1
-        off = (abs(flat[:, None, ::step] - centres[..., None]) - radii[..., None]) / tolerance_m
+        apart = flat[:, None, ::step].astype(np.complex64) - centres[..., None].astype(np.complex64)
+        off = (abs(apart) - radii[..., None].astype(np.float32)) / np.float32(tolerance_m)
         # Points inside count against a circle, and of two that fit alike the smaller is the likelier.
-        score = (np.maximum(1 - off**2 / 2, 0) - 0.5 * (off < -2)) @ np.sqrt(counts[::step])
+        score = (np.maximum(2 - off * off, 0) - (off < -2)) @ np.sqrt(counts[::step], dtype=np.float32)
         score = np.where(radii < MOST_RADIUS_M, score / (1 + 0.3 * radii), -np.inf)
         lean, trial = np.unravel_index(score.argmax(), score.shape)
         centre, radius_m = centres[lean, trial], max(radii[lean, trial], 0.02)
@@ -122,8 +137,7 @@ def _cylinders_in(
         if not np.isfinite(score.max()) or (~rest).sum() < least:
             break
         direction = np.append(tried[lean], 1) / np.hypot(np.hypot(*tried[lean]), 1)
-        found.append(
-            np.r_[middle + np.array([centre.real, centre.imag, 0]), direction, radius_m, tolerance_m]
-        )
+        centre_m = middle + np.array([centre.real, centre.imag, 0])
+        found.append(np.concatenate([centre_m, direction, [radius_m, tolerance_m]]))
         points, leans, counts = points[rest], leans[rest], counts[rest]
     return found

@@ -1,9 +1,9 @@
 """How high each tree of a cloud reaches, and whether that is its tip."""
 
+from bisect import bisect
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from stemwalk_station.geometry.voxels import voxel_keys, voxel_sample
 from stemwalk_station.stems import flags
@@ -33,13 +33,15 @@ def find_tops(
     labelled = np.flatnonzero(stem_of >= 0)
     labelled = labelled[np.argsort(stem_of[labelled], kind="stable")]
     parts = np.split(labelled, np.searchsorted(stem_of[labelled], np.arange(1, len(stems))))
-    tops = [_top(xyz_m[part], stem, axis) for part, stem, axis in zip(parts, stems, axes, strict=True)]
+    tops = [
+        _top(xyz_m.take(part, axis=0), stem, axis)
+        for part, stem, axis in zip(parts, stems, axes, strict=True)
+    ]
     shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5
     ceiling_z_m, ceiling_m = _ceiling(xyz_m, xyz_m[:, 2]), _ceiling(xyz_m, above_m)
-    aloft_m = xyz_m[above_m > 1.5]
-    aloft_m = aloft_m[:: len(aloft_m) // 500_000 + 1]
-    columns = cKDTree(aloft_m[:, :2], 64, balanced_tree=False, compact_nodes=False)
-
+    aloft = np.flatnonzero(above_m > 1.5)
+    aloft = aloft[:: len(aloft) // 500_000 + 1]
+    aloft_m = xyz_m.take(aloft[np.argsort(xyz_m[aloft, 0])], axis=0)
     all_pieces_m = np.vstack([axis.pieces.centre_m for axis in axes])
 
     topped = []
@@ -47,7 +49,7 @@ def find_tops(
         ground_z_m = stem.ground_z_m or 0.0
         top_m = float(top.point_m[2] - ground_z_m)
         stem = replace(stem, top_m=top_m)
-        around = aloft_m[columns.query_ball_point(top.point_m[:2], 1.5)] - top.point_m
+        around = _around(aloft_m, top.point_m, 1.5)
         over_m = around[np.hypot(around[:, 0], around[:, 1]) < 0.6, 2]
         is_clear = not ((over_m > 0.5) & (over_m < 2.5)).any()
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
@@ -63,6 +65,14 @@ def find_tops(
                 stem = replace(stem, top_m=min(top_m, sure_m), canopy_m=top_m + rise_m)
         topped.append(stem)
     return topped
+
+
+def _around(eastward_m: np.ndarray, point_m: np.ndarray, reach_m: float) -> np.ndarray:
+    """The offsets from `point_m` of those points, in order of x, that lie higher and within reach in plan."""
+    first, last = (bisect(eastward_m[:, 0], point_m[0] + side_m) for side_m in (-reach_m, reach_m))
+    strip_m = eastward_m[first:last]
+    offsets_m = strip_m[strip_m[:, 2] > point_m[2]] - point_m
+    return offsets_m[offsets_m[:, 0] ** 2 + offsets_m[:, 1] ** 2 <= reach_m**2]
 
 
 def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:

@@ -38,8 +38,8 @@ def find_ground(xyz_m: np.ndarray) -> Terrain | None:
         z_m = _surface(grid, xyz_m, cells, least)
         if z_m is None:
             continue
-        above_m = xyz_m[:, 2] - grid.terrain(z_m).height_at(xyz_m)
-        on, over, under = grid.counts(cells, above_m, (-0.15, 0.15), (0.45, 0.75), (-np.inf, -0.5))
+        low, above_m = grid.terrain(z_m).under(xyz_m, 0.75)
+        on, over, under = grid.counts(cells[low], above_m, (-0.15, 0.15), (0.45, 0.75), (-np.inf, -0.5))
         bare = np.count_nonzero(on > 3 * over)
         if bare >= max(most_bare, 0.2 * np.count_nonzero(on)) and under.sum() < 0.5 * on.sum():
             seen = ndimage.maximum_filter(on > 0, 2 * round(1 / cell_m) + 1)
@@ -57,12 +57,14 @@ def open_ground_share(xyz_m: np.ndarray, terrain: Terrain | None) -> float:
     if terrain is None:
         return 0.0
     extent_m = (np.array(terrain.z_m.shape[::-1]) - 1) * terrain.cell_m
-    xyz_m = xyz_m[
-        ((xyz_m[:, :2] >= terrain.origin_m) & (xyz_m[:, :2] < terrain.origin_m + extent_m)).all(axis=1)
-    ]
+    (west, south), (east, north) = terrain.origin_m, terrain.origin_m + extent_m
+    x, y = xyz_m[:, 0], xyz_m[:, 1]
+    inside = (x >= west) & (x < east) & (y >= south) & (y < north)
+    xyz_m = xyz_m if inside.all() else xyz_m[inside]
     grid = _Grid(terrain.origin_m, terrain.cell_m, extent_m)
     cells = grid.cell_of(xyz_m)
-    on, over = grid.counts(cells, xyz_m[:, 2] - terrain.height_at(xyz_m), (-0.1, 0.1), (0.15, 0.35))
+    low, above_m = terrain.under(xyz_m, 0.35)
+    on, over = grid.counts(cells[low], above_m, (-0.1, 0.1), (0.15, 0.35))
     bare = on > 2 * over
     among_bare = (
         ndimage.uniform_filter(bare.astype(float), 5 if grid.cell_m < _CELL_M else 3, mode="constant") > 0.6
@@ -75,9 +77,8 @@ def _surface(grid: "_Grid", xyz_m: np.ndarray, cells: np.ndarray, least: int) ->
     lows = xyz_m[_lowest_layers(cells, xyz_m[:, 2], least)]
     if len(lows) < 4 or np.hypot(*(plane := _plane_under(lows))[:2]) > _STEEPEST:
         return None
-    if (
-        np.hypot(*plane[:2]) * grid.cell_m > _LAYER_M
-    ):  # a level layer would hold only a strip of a cell's ground
+    # On a slope, a level layer would hold only a strip of a cell's ground.
+    if np.hypot(*plane[:2]) * grid.cell_m > _LAYER_M:
         tilted = _lowest_layers(cells, xyz_m[:, 2] - xyz_m[:, :2] @ plane[:2], least)
         lows = xyz_m[tilted] if len(tilted) else lows
     z_m = grid.x_m * plane[0] + grid.y_m * plane[1] + plane[2]
@@ -91,7 +92,8 @@ def _surface(grid: "_Grid", xyz_m: np.ndarray, cells: np.ndarray, least: int) ->
         scale_m /= 1.7
 
     # The lowest layer lies under the middle of a noisy surface, so settle on the points themselves.
-    close = np.flatnonzero(np.abs(xyz_m[:, 2] - grid.terrain(z_m).height_at(xyz_m)) < 0.2)
+    low, above_m = grid.terrain(z_m).under(xyz_m, 0.2)
+    close = low[above_m > -0.2]
     close = close[:: len(close) // 300_000 + 1]
     points, cells = xyz_m[close], cells[close]
     for reach_m in (0.15, 0.1):

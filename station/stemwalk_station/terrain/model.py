@@ -17,8 +17,16 @@ class Terrain:
 
     def height_at(self, xy_m: np.ndarray) -> np.ndarray:
         """Ground height under points (n, 2 or more); the edge's height beyond the grid."""
-        nodes = (np.asarray(xy_m)[:, 1::-1] - self.origin_m[::-1]) / self.cell_m
-        return ndimage.map_coordinates(self.z_m, nodes.T, order=1, mode="nearest")
+        nodes = np.array(np.asarray(xy_m).T[1::-1], float, order="C")
+        nodes -= self.origin_m[::-1, None]
+        nodes /= self.cell_m
+        return ndimage.map_coordinates(self.z_m, nodes, order=1, mode="nearest")
+
+    def under(self, xyz_m: np.ndarray, height_m: float) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of the points that lie less than `height_m` over the ground, and their heights."""
+        low = np.flatnonzero(xyz_m[:, 2] < self.z_m.max() + height_m)  # spares most of a canopy
+        above_m = xyz_m[low, 2] - self.height_at(xyz_m.take(low, axis=0))
+        return low[above_m < height_m], above_m[above_m < height_m]
 
     def was_seen(self, xy_m: np.ndarray) -> bool:
         """Whether the node nearest to one point rests on ground that was seen."""
