@@ -59,7 +59,7 @@ def naming_a_full_disk(path: Path, probe: Path | None = None) -> Iterator[None]:
         raise
 
 
-def not_written(path: Path, error: Exception) -> OSError:
+def not_written(path: Path, error: Exception | str) -> OSError:
     """For a library that clears away its own file when it fails, so that the disk no longer looks full."""
     return OSError(errno.EIO, f"could not be written; the disk may be full ({error!s:.120})", str(path))
 

@@ -1,7 +1,9 @@
 """Write a GeoPackage."""
 
+import sqlite3
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -47,6 +49,13 @@ def write_geopackage(path: Path, layers: Sequence[Layer], crs: str | None) -> No
                 )
             except (errors.DataSourceError, errors.DataLayerError) as error:
                 raise not_written(path, error) from None
+        # GDAL builds each index as it closes the file, and says nothing if there was no room.
+        with closing(sqlite3.connect(partial)) as written:
+            indices = written.execute(
+                "SELECT 1 FROM sqlite_master WHERE name GLOB 'rtree_*_rowid'"
+            ).fetchall()
+        if len(index) < len(layers):
+            raise not_written(path, "its spatial index is missing")
 
 
 def _typed(values: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
