@@ -54,7 +54,7 @@ def write_geopackage(path: Path, layers: Sequence[Layer], crs: str | None) -> No
             indices = written.execute(
                 "SELECT 1 FROM sqlite_master WHERE name GLOB 'rtree_*_rowid'"
             ).fetchall()
-        if len(index) < len(layers):
+        if len(indices) < len(layers):
             raise not_written(path, "its spatial index is missing")
 
 
