@@ -1,9 +1,10 @@
 """`stemwalk plot` against 3DFin on the real clouds, whole commands from start to finish; or on a huge scan.
 
-    python tests/bench/clouds.py [--venv DIR] [--only NAME ...]
+    python tests/bench/clouds.py [--venv DIR] [--only NAME ...] [--turns N]
     python tests/bench/clouds.py --millions 100 [--tiles N]
 
 3DFin is installed with uv into its own environment, DIR, unless it is there already. Linux and macOS only.
+The programs take turns, and the median of each one's times counts. Rows are printed as in docs/clouds.md.
 """
 
 import argparse
@@ -42,21 +43,23 @@ m_number_sectors = 6
 """
 
 
-def timed(*command):
+def timed(log, *command):
     """Wall seconds, CPU seconds, peak gigabytes and whether it succeeded."""
     started = time.perf_counter()
-    with subprocess.Popen(
-        list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
+    with (
+        log.open("wb") as file,
+        subprocess.Popen(list(map(str, command)), stdout=file, stderr=file) as process,
+    ):
         _, status, usage = os.wait4(process.pid, 0)
     peak_gb = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak_gb, status == 0
 
 
 def plot(cloud, out):
-    *cost, succeeded = timed(sys.executable, "-m", "stemwalk_station", "plot", cloud, "-o", out)
+    log = out.with_suffix(".log")
+    *cost, succeeded = timed(log, sys.executable, "-m", "stemwalk_station", "plot", cloud, "-o", out)
     if not succeeded:
-        sys.exit(f"stemwalk plot {cloud} failed")
+        sys.exit(log.read_text())
     return cost, read_trees(out / "trees.csv", "x_m", "y_m")
 
 
@@ -78,25 +81,32 @@ def against_reference(name, trees):
     return f"{found.sum()} of the reference's {len(found)}, median DBH difference {median_cm:.1f} cm"
 
 
-def race(names, venv, scratch):
+def race(names, turns, venv, scratch):
     peer = venv / "bin" / "3DFin"
     if not peer.exists():
         subprocess.run(["uv", "venv", "-q", "--python", "3.11", venv], check=True)
         subprocess.run(["uv", "pip", "install", "-q", "--python", venv / "bin" / "python", *PEER], check=True)
     settings = scratch / "3DFin.ini"
     settings.write_text(PEER_SETTINGS)
-    print("cloud              stemwalk wall, CPU s    3DFin wall, CPU s   ratio  stems")
-    for turn, name in enumerate(["pine", *names]):  # the first turn only compiles both programs' bytecode
-        cloud, theirs = GROUND / "clouds" / f"{name}.laz", scratch / f"3DFin {turn}"
-        theirs.mkdir()
-        (wall_s, cpu_s, _), trees = plot(cloud, scratch / f"stemwalk {turn}")
-        peer_wall_s, peer_cpu_s, _, finished = timed(peer, "cli", cloud, theirs, settings, "--normalize")
-        if turn:
-            peer_time = f"{peer_wall_s:8.1f} {peer_cpu_s:6.1f} {'' if finished else 'failed':6}"
-            print(
-                f"{name:18} {wall_s:12.1f} {cpu_s:6.1f}   {peer_time} {wall_s / peer_wall_s:5.2f}", end="  "
-            )
-            print(f"{len(trees)}: {against_reference(name, trees)}", flush=True)
+
+    def turn(name):
+        cloud, out = GROUND / "clouds" / f"{name}.laz", Path(tempfile.mkdtemp(dir=scratch))
+        (wall_s, cpu_s, _), trees = plot(cloud, out / "stemwalk")
+        command = peer, "cli", cloud, out, settings, "--normalize"
+        peer_wall_s, peer_cpu_s, _, finished = timed(out / "3DFin.log", *command)
+        return [wall_s, cpu_s, peer_wall_s, peer_cpu_s], finished, trees
+
+    turn("pine")  # only to compile both programs' bytecode
+    print("| Cloud | stemwalk | 3DFin | Ratio |\n|---|---|---|---|")
+    notes = []
+    for name in names:
+        times_s, (finished, *_), (trees, *_) = zip(*(turn(name) for _ in range(turns)), strict=True)
+        wall_s, cpu_s, peer_wall_s, peer_cpu_s = np.median(times_s, axis=0)
+        theirs = f"{peer_wall_s:.1f} s | {wall_s / peer_wall_s:.2f}" if finished else "fails |"
+        print(f"| `{name}` | {wall_s:.1f} s | {theirs} |", flush=True)
+        cpu = f"{cpu_s:.2f} CPU s against {peer_cpu_s:.2f}"
+        notes.append(f"{name}: {cpu}; {len(trees)} stems, {against_reference(name, trees)}")
+    print("", *notes, sep="\n")
 
 
 def huge_scan(millions, side, scratch):
@@ -115,6 +125,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--venv", type=Path, default=Path(tempfile.gettempdir()) / "3dfin-venv")
     parser.add_argument("--only", nargs="+", choices=CLOUDS, default=CLOUDS)
+    parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--millions", type=float)
     parser.add_argument("--tiles", type=int, default=3, help="of 10 m, along each side of the huge scan")
     options = parser.parse_args()
@@ -125,7 +136,7 @@ def main():
         if options.millions:
             huge_scan(options.millions, options.tiles, Path(scratch))
         else:
-            race(options.only, options.venv, Path(scratch))
+            race(options.only, options.turns, options.venv, Path(scratch))
 
 
 if __name__ == "__main__":
