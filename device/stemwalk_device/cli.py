@@ -10,7 +10,7 @@ import threading
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from stemwalk_shared.errors import StemwalkError
 
@@ -20,13 +20,16 @@ _REFUSED, _FAILED, _INTERRUPTED = 2, 1, 130
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # a later option would break a script's abbreviation
+
     def error(self, message: str) -> NoReturn:
         _stop(f"{message}. See '{self.prog} --help'.", _REFUSED)
 
 
 def main(argv: list[str] | None = None) -> NoReturn:
     """Run a command. Whatever stops it on purpose is one line on stderr."""
-    parser = _parser()
+    parser = command_line()
     options = parser.parse_args(argv)
     if "command" not in options:
         parser.print_help()
@@ -46,7 +49,7 @@ def main(argv: list[str] | None = None) -> NoReturn:
     sys.exit(status)
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_line() -> argparse.ArgumentParser:
     parser = _Parser(prog="stemwalk-pole", description="The camera pole: capture, its phone page and sync.")
     commands = parser.add_subparsers(metavar="COMMAND")
     made = {}
