@@ -80,6 +80,12 @@ def _stemwalk(
         typer.echo(context.get_help())
 
 
+@_drone.callback(invoke_without_command=True)
+def _list_drone_commands(context: typer.Context) -> None:
+    if context.invoked_subcommand is None:
+        typer.echo(context.get_help())
+
+
 def main() -> NoReturn:
     """Run a command. Whatever stops it on purpose is one line on stderr."""
     try:
@@ -90,7 +96,8 @@ def main() -> NoReturn:
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "stemwalk"
-        _stop(f"{error.format_message()} See '{command} --help'.", _REFUSED)
+        cause = error.format_message()
+        _stop(f"{cause}{'' if cause.endswith(('.', '?')) else '.'} See '{command} --help'.", _REFUSED)
     except OSError as error:
         _stop(_explain(error), _FAILED if error.errno in (*NO_ROOM, errno.EIO) else _REFUSED)
     except MemoryError:
