@@ -80,10 +80,8 @@ def remeasure_sections(
     )
     caution = page.paragraph(
         "A stem that was not found may be dead, cut or hidden, and a new one may be ingrowth or may have "
-        "been "
-        "missed before. Until someone confirms which, neither counts as mortality or ingrowth. Growth is "
-        "that "
-        "of the stems that were alive and measured at both visits.",
+        "been missed before. Until someone confirms which, neither counts as mortality or ingrowth. Growth "
+        "is that of the stems that were alive and measured at both visits.",
         soft=True,
     )
     return [

@@ -10,7 +10,7 @@ from stemwalk_station.stand.comparison import Comparison
 from stemwalk_station.stand.equations import basal_area_m2
 from stemwalk_station.stand.height_curve import TRUSTED
 from stemwalk_station.stand.records import TreeList
-from stemwalk_station.stand.status import DEAD, states_of
+from stemwalk_station.stand.status import DEAD, GONE, states_of
 
 OUTCOMES = ("matched", "not found", "new")
 _TAPE_SE_CM = 0.3  # taken for a DBH without an error of its own, only to judge whether a stem has shrunk
@@ -49,11 +49,10 @@ def later_list(comparison: Comparison, has_calls: bool) -> TreeList:
     lost = np.setdiff1d(np.arange(len(earlier)), then)
     names = ("tree_id", "x_m", "y_m", "lat", "lon", "species", "tag")
     remains = {name: getattr(earlier, name)[lost] for name in names}
-    count = len(lost)
-    absent = TreeList.of(
-        **remains, in_plot=was_in[lost], status=["not found"] * count, flags=["not_found"] * count
-    )
-    return TreeList.joined([trees, absent])
+    # A stem that someone has confirmed as cut or fallen stays so.
+    status = np.where(states_of(earlier.status[lost]) == GONE, earlier.status[lost], "not found")
+    absent = TreeList.of(**remains, in_plot=was_in[lost], status=status)
+    return TreeList.joined([trees, absent.flagged("not_found", status == "not found")])
 
 
 def growth_se_cm(comparison: Comparison) -> np.ndarray:
@@ -74,7 +73,7 @@ def growth_of(comparison: Comparison, years: float | None, scale_ses: tuple[floa
     A visit's error of scale is shared by all its stems, so it does not average out.
     """
     later, earlier = comparison.ours, comparison.field
-    live = (states_of(later.status) != DEAD) & (states_of(earlier.status) != DEAD)
+    live = ~np.isin([states_of(later.status), states_of(earlier.status)], (DEAD, GONE)).any(axis=0)
     seen = live & np.isin(later.height_source, TRUSTED) & np.isin(earlier.height_source, TRUSTED)
     per_ha = 1e4 / comparison.boundary.area_m2 if comparison.boundary else None
     growth: dict[str, Any] = {"years": years}

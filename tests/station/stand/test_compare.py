@@ -141,6 +141,16 @@ def test_a_known_remeasurement(write, tmp_path, json_of, rows_of):
     assert next(row for row in pairs if row["field_tree_id"] == str(101 + tagged))["paired_by"] == "tag"
 
 
+def test_a_stem_that_was_cut_stays_cut_and_does_not_grow(write, tmp_path, json_of, rows_of):
+    header = "tag,x_m,y_m,dbh_cm,status"
+    earlier = write("earlier.csv", header, [("A", 0, 0, 20, ""), ("B", 5, 0, 30, ""), ("C", 0, 5, "", "cut")])
+    later = write("later.csv", header, [("A", 0, 0, 22, ""), ("B", 5, 0, 30, "fallen")])
+    scores = compare(later, earlier, tmp_path / "out", remeasure=True, align=False)
+    assert scores == json_of(tmp_path / "out" / "comparison.json")
+    assert (scores["dbh_growth_count"], scores["dbh_growth_cm"], scores["not_found"]) == (1, 2, 0)
+    assert [row["status"] for row in rows_of(tmp_path / "out" / "trees.csv")] == ["", "fallen", "cut"]
+
+
 def test_tops_are_scored_by_the_3d_rule_inside_the_stems_hull(write, tmp_path, json_of):
     field = write(
         "field.csv",
