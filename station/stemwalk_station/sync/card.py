@@ -11,12 +11,13 @@ from pathlib import Path
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.sync.listing import (
-    CHUNK_BYTES,
     HEADER,
     MOST_FILES,
     ListedFile,
     Listing,
     SurveyFault,
+    chunks_of,
+    sha256_of,
     survey_id,
     visible_files,
 )
@@ -24,6 +25,7 @@ from stemwalk_station.sync.listing import (
 MOST_JOURNAL_BYTES = 64_000_000
 _DATA_FOLDER = "var/lib/stemwalk"
 _JOURNAL = "shots.jsonl"
+_OPEN = "open-survey"  # names the plot that the pole will resume
 
 
 class Card:
@@ -58,14 +60,16 @@ class Card:
             for path in paths:
                 inner, size = path.relative_to(folder).as_posix(), path.stat().st_size
                 if inner != _JOURNAL:
-                    files.append(ListedFile(inner, size, recorded.get(inner) or _sha256(path, size)))
+                    files.append(ListedFile(inner, size, recorded.get(inner) or sha256_of(path, size)))
         except OSError as error:
             raise SurveyFault(f"{error.filename or folder} cannot be read ({error.strerror})") from None
-        return Listing(name, survey_id(folder), files)
+        marker = folder.with_name(_OPEN)
+        is_open = marker.is_file() and b"".join(chunks_of(marker, 0, 1000)) == os.fsencode(name)
+        return Listing(name, survey_id(folder), files, is_open)
 
     def read(self, name: str, file: ListedFile, start: int) -> Iterator[bytes]:
         try:
-            yield from _chunks(self.surveys[name] / file.path, start, file.size)
+            yield from chunks_of(self.surveys[name] / file.path, start, file.size)
         except OSError as error:
             raise SurveyFault(f"{file.path} cannot be read ({error.strerror})") from None
 
@@ -96,17 +100,3 @@ class Card:
                 for image in json.loads(line)["images"].values():
                     recorded[image["path"].replace("\\", "/")] = image["sha256"].lower()
         return [ListedFile(_JOURNAL, len(content), hashlib.sha256(content).hexdigest())], recorded
-
-
-def _chunks(path: Path, start: int, end: int) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        file.seek(start)
-        while chunk := file.read(min(CHUNK_BYTES, end - file.tell())):
-            yield chunk
-
-
-def _sha256(path: Path, size: int) -> str:
-    digest = hashlib.sha256()
-    for chunk in _chunks(path, 0, size):
-        digest.update(chunk)
-    return digest.hexdigest()

@@ -1,5 +1,6 @@
 """What a pole or its card offers, and the check that its names are safe to write."""
 
+import hashlib
 import json
 import re
 from collections.abc import Iterator
@@ -88,3 +89,18 @@ def visible_files(folder: Path) -> Iterator[Path]:
             yield from visible_files(path)
         elif path.is_file():
             yield path
+
+
+def chunks_of(path: Path, start: int, end: int) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        file.seek(start)
+        while chunk := file.read(min(CHUNK_BYTES, end - file.tell())):
+            yield chunk
+
+
+def sha256_of(path: Path, size: int | None = None) -> str:
+    """Of the first `size` bytes, or of all."""
+    digest = hashlib.sha256()
+    for chunk in chunks_of(path, 0, path.stat().st_size if size is None else size):
+        digest.update(chunk)
+    return digest.hexdigest()

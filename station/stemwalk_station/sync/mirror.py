@@ -11,7 +11,6 @@ from pathlib import Path
 
 from stemwalk_shared.durable import naming_a_full_disk, sync_folder
 from stemwalk_station.sync.listing import (
-    CHUNK_BYTES,
     HEADER,
     ListedFile,
     Listing,
@@ -19,6 +18,7 @@ from stemwalk_station.sync.listing import (
     SurveyFault,
     check_listing,
     folder_name,
+    sha256_of,
     survey_id,
     visible_files,
 )
@@ -69,7 +69,7 @@ def mirror(source: Source, listing: Listing, dest: Path, progress: Callable[[int
 
 def read_back(listing: Listing, folder: Path) -> dict[str, str]:
     """The hash of each listed file as the copy's disk now gives it."""
-    return {file.path: _sha256(folder / file.path, file.size) for file in listing.files}
+    return {file.path: sha256_of(folder / file.path, file.size) for file in listing.files}
 
 
 def _home_of(listing: Listing, header: ListedFile, key: str, dest: Path) -> Path:
@@ -86,7 +86,7 @@ def _home_of(listing: Listing, header: ListedFile, key: str, dest: Path) -> Path
             return folder
         if folder.is_dir() and not folder.is_symlink():
             if _size(folder / HEADER):
-                if _sha256(folder / HEADER) == header.sha256:
+                if sha256_of(folder / HEADER) == header.sha256:
                     return folder
             elif all(path.relative_to(folder).as_posix() in listed for path in visible_files(folder)):
                 return folder  # a copy that was begun by other means
@@ -101,7 +101,7 @@ def _update(source: Source, name: str, file: ListedFile, folder: Path, result: M
     if path.is_dir():
         raise SurveyFault(f"{file.path} is a folder in the copy")
     # A copy that is longer, and starts alike, came from a later state of the same survey.
-    if path.is_file() and _size(path) >= file.size and _sha256(path, file.size) == file.sha256:
+    if path.is_file() and _size(path) >= file.size and sha256_of(path, file.size) == file.sha256:
         part.unlink(missing_ok=True)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -115,12 +115,12 @@ def _update(source: Source, name: str, file: ListedFile, folder: Path, result: M
                 result.bytes_copied += written.write(chunk)
             written.flush()
             os.fsync(written.fileno())
-        if _sha256(part) == file.sha256:
+        if sha256_of(part) == file.sha256:
             break
         part.unlink()
     else:
         raise SurveyFault(f"{file.path} does not match its hash, so it is damaged at the source")
-    if path.exists() and _sha256(part, _size(path)) != _sha256(path):
+    if path.exists() and sha256_of(part, _size(path)) != sha256_of(path):
         kept = folder / SET_ASIDE / file.path
         kept.parent.mkdir(parents=True, exist_ok=True)
         free = (kept.with_stem(f"{kept.stem}.{n}") for n in count(1))
@@ -136,12 +136,3 @@ def _part(path: Path) -> Path:
 
 def _size(path: Path) -> int:
     return path.stat().st_size if path.is_file() else 0
-
-
-def _sha256(path: Path, size: int | None = None) -> str:
-    digest, left = hashlib.sha256(), _size(path) if size is None else size
-    with path.open("rb") as file:
-        while chunk := file.read(min(CHUNK_BYTES, left)):
-            digest.update(chunk)
-            left -= len(chunk)
-    return digest.hexdigest()

@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 
+from stemwalk_device.card import Card as PoleCard
 from stemwalk_shared import InputError, read_survey
 from stemwalk_station import sync_surveys
 from stemwalk_station.sync.card import Card
@@ -36,6 +37,12 @@ def test_later_stations_are_taken_in_and_an_older_card_takes_none_away(
     for source in ("card", "backup"):
         sync_surveys(tmp_path / source, tmp_path / "dest")
         assert contents(tmp_path / "dest") == contents(tmp_path / "card")
+
+
+def test_a_plot_that_was_left_open_stays_on_the_card(survey, tmp_path, contents, caplog):
+    PoleCard(survey.parent).remember_open(survey.name)
+    (copy,) = sync_surveys(tmp_path / "card", tmp_path / "dest", delete=True)
+    assert contents(survey) == contents(copy) != {} and "still open" in caplog.text
 
 
 def test_a_renamed_copy_is_found_and_another_survey_of_the_name_is_kept_apart(
