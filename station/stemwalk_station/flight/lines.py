@@ -1,4 +1,4 @@
-"""Lay parallel flight lines over an area, and choose where ground control goes. Metres east and north."""
+"""Lay parallel flight lines over an area. Metres east and north."""
 
 import math
 
@@ -8,7 +8,6 @@ from shapely.affinity import affine_transform
 from shapely.geometry.base import BaseGeometry
 
 SHORTEST_LINE_M = 2.0
-_CONTROL_PER_HA, _FEWEST_CONTROL, _MOST_CONTROL = 0.2, 5, 20
 
 
 def lay_lines(
@@ -72,23 +71,3 @@ def likely_directions(area: BaseGeometry) -> list[float]:
     longest = sides[np.argsort(-np.hypot(*sides.T), kind="stable")[:4]]
     along = np.degrees(np.arctan2(*longest.T)) % 180
     return list(dict.fromkeys([*along.round(2).tolist(), *map(float, range(0, 180, 15))]))
-
-
-def suggest_control(area: BaseGeometry) -> tuple[np.ndarray, np.ndarray]:
-    """Positions (n, 2) for control, around the edge and through the middle, and for check points."""
-    controls = int(np.clip(round(area.area / 1e4 * _CONTROL_PER_HA) + 4, _FEWEST_CONTROL, _MOST_CONTROL))
-    inner = area.buffer(-min(10.0, area.area / area.length / 4))  # a target on the edge is in few photos
-    inner = area if inner.is_empty else inner
-    west, south, east, north = inner.bounds
-    x, y = (axis.ravel() for axis in np.meshgrid(np.linspace(west, east, 60), np.linspace(south, north, 60)))
-    middle = shapely.get_coordinates(inner.point_on_surface())
-    inside = np.vstack([middle, np.column_stack([x, y])[shapely.contains_xy(inner, x, y)]])
-    chosen = list(middle)
-    for places, total in (
-        (np.vstack([shapely.get_coordinates(inner), inside]), controls),
-        (inside, controls + max(3, controls // 3)),
-    ):
-        while len(chosen) < total:
-            nearest_m = np.linalg.norm(places[:, None] - np.array(chosen), axis=2).min(axis=1)
-            chosen.append(places[nearest_m.argmax()])
-    return np.array(chosen[:controls]), np.array(chosen[controls:])

@@ -57,9 +57,10 @@ def plan_page(
     ]
     lat, lon, elevation_m = figures["home"]
     datum = figures["vertical_datum"] or "the terrain model's datum"
+    elevation = f"{elevation_m:.1f} m in {datum}" if ground.level_m.size > 1 else "taken as 0 m"
     checks = [
         f"Take off at home: {lat:.6f}, {lon:.6f}. Every height in the mission is above that point, whose "
-        f"elevation is {elevation_m:.1f} m in {datum}. From anywhere else, every height is wrong.",
+        f"elevation is {elevation}. From anywhere else, every height is wrong.",
         f"Set the return-to-home height to at least {figures['failsafe_height_m']} m.",
         "The plan knows nothing of masts, cables, airspace or people. Holes in the outline are flown over.",
         *[_LITCHI] * files[0].lower().endswith(".csv"),

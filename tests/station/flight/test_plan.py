@@ -12,6 +12,7 @@ from pyproj import Transformer
 
 from stemwalk_shared import InputError
 from stemwalk_station import plan_flight
+from stemwalk_station.flight.control import suggest_control
 
 NZTM = "EPSG:2193"
 CORNER = np.array([1802139.11, 5467295.5])  # of steep_nz, which is 278 by 195 m
@@ -191,6 +192,13 @@ def test_holes_are_not_photographed_and_control_lies_in_the_area(exports):
     targets = np.array([TO_GRID(*feature["geometry"]["coordinates"]) for feature in features]) - CORNER
     assert len(targets) == 8 and shapely.contains_xy(NOTCHED, *targets.T).all()
     assert shapely.MultiPoint(targets).convex_hull.area > 0.5 * NOTCHED.area
+
+
+def test_control_holds_every_corner_of_a_block_that_a_road_cuts():
+    block = shapely.box(0, 0, 140, 110)
+    control_m, _ = suggest_control(block.difference(shapely.LineString([(20, 120), (95, -5)]).buffer(4)))
+    corners = shapely.points(shapely.get_coordinates(block))
+    assert len(control_m) == 5 and shapely.distance(shapely.MultiPoint(control_m), corners).max() < 15
 
 
 def random_outline(random):
