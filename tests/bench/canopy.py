@@ -34,7 +34,7 @@ from stemwalk_station.formats.crown_labels import read_labels
 from stemwalk_station.formats.rasters import open_raster, write_raster
 from stemwalk_station.formats.vectors import read_layer
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.stages.classify import canopy_scene, label_of_crowns, measure_crowns
+from stemwalk_station.stages.classify_scene import canopy_scene, label_of_crowns, measure_crowns
 from stemwalk_station.stages.run import Run
 from stemwalk_station.terrain.surfaces import cell_centres, sample
 

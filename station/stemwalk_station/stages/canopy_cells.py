@@ -23,8 +23,6 @@ _BLOCK_PIXELS = 2000
 _TALLEST_STAND_M = 70.0
 _HEIGHTS = "Give a raster of heights above the ground in metres, such as the canopy.tif of 'drone canopy'."
 
-Warn = Callable[[str], None]
-
 
 @dataclass(frozen=True, kw_only=True)
 class Cells:
@@ -40,7 +38,7 @@ class Cells:
     area_ha: np.ndarray  # of that part, on the ground
 
 
-def read_cells(source: Path, crs: str | None, out_crs: str | None, warn: Warn) -> Cells:
+def read_cells(source: Path, crs: str | None, out_crs: str | None, warn: Callable[[str], None]) -> Cells:
     """From a raster, or from the folder of `drone canopy` or `drone correct`."""
     summary = read_summary(source, "drone canopy", "drone correct") if source.is_dir() else {}
     corrected = summary.get("command") == "drone correct"
@@ -91,7 +89,7 @@ def open_placed(path: Path, crs: str | None) -> RasterFile:
     return raster
 
 
-def canopy_means(raster: RasterFile, grid: Grid, crs: str | None, warn: Warn) -> np.ndarray:
+def canopy_means(raster: RasterFile, grid: Grid, crs: str | None, warn: Callable[[str], None]) -> np.ndarray:
     """`cell_means` of a raster that must hold heights, not elevations."""
     signs = []
 
