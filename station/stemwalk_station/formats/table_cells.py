@@ -28,7 +28,6 @@ _SEPARATORS = ",;\t| "
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file (xls), or a workbook with a password",
     b"%PDF": "a PDF",
-    b"LASF": "a point cloud",
     b"SQLite format": "a database or a GeoPackage",
     b"\x1f\x8b": "compressed",
 }
@@ -65,6 +64,10 @@ def readings_of(path: Path, notes: list[str]) -> list[Reading]:
 
 def decode_text(path: Path, content: bytes, notes: list[str]) -> str:
     """The text of a file in any usual encoding."""
+    if content.startswith(b"LASF"):
+        raise InputError(
+            path, "is a point cloud", "Give a table. 'stemwalk plot' makes one of a cloud's trees."
+        )
     for magic, name in _OTHER_FORMATS.items():
         if content.startswith(magic):
             raise InputError(path, f"is {name}", _SAVE_AGAIN)

@@ -35,8 +35,8 @@ FIELDS = (
     Field(
         "dbh",
         "dbhob d13 d130 dbh13 dbh130 diameteratbreastheight diameterbreastheight breastheightdiameter "
-        "treedbh "
-        "bhd dap dhp dn diameter stemdiameter treediameter diam dia durchmesser diametre diametro lpm d",
+        "treedbh bhd dap dhp dn diameter stemdiameter treediameter diam dia durchmesser diametre diametro "
+        "lpm d",
         LENGTH_CM,
     ),
     Field("girth", "gbh cbh130 circumference circ c130 c13 umfang circonference perimetro cap", LENGTH_CM),
@@ -270,7 +270,8 @@ def _height_m(table: Table, dbh_cm: np.ndarray, warnings: list[str]) -> np.ndarr
     if np.isfinite(slender).sum() >= 3 and not 15 < (usual := np.nanmedian(slender)) < 170:
         warnings.append(f"trees {usual:.0f} times as tall as they are thick are implausible. {other_unit}")
     elif len(rare := np.flatnonzero((height_m > _RARE_HEIGHT_M) | (slender > 350))):
-        warnings.append(f"is a height of {height_m[rare[0]]:g} m right? Check {table.where(rare)}.")
+        thin = f" at a DBH of {dbh_cm[rare[0]]:.3g} cm" * bool(slender[rare[0]] > 350)
+        warnings.append(f"is a height of {height_m[rare[0]]:g} m{thin} right? Check {table.where(rare)}.")
     return height_m
 
 

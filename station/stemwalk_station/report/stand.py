@@ -186,10 +186,8 @@ def _structure(inventory: Inventory, units: Units) -> Iterator[Markup]:
         yield _verdict("Clark-Evans", "R", structure.clark_evans_envelope)
     yield page.paragraph(
         f"The classic band for W, {_CLASSIC_BAND[0]} to {_CLASSIC_BAND[1]}, would say {classic}; it suits "
-        "only "
-        "many hundreds of stems. U is the share of a stem's four neighbours that are strictly thicker, so 0 "
-        "is "
-        "a dominant stem. M is the share of another species."
+        "only many hundreds of stems. U is the share of a stem's four neighbours that are strictly thicker, "
+        "so 0 is a dominant stem. M is the share of another species."
         + " With no boundary, the convex hull of the stems served as the edge." * (inventory.outline is None)
         + " In nested rings, only stems that the outer ring counts are used."
         * bool(inventory.protocol.rings and not inventory.site.fully_mapped),
@@ -205,8 +203,7 @@ def _verdict(name: str, letter: str, envelope: Envelope) -> Markup:
     pattern = "cannot be told from random" if envelope.pattern == "random" else f"is {envelope.pattern}"
     return page.paragraph(
         f"By {name}, the stand {pattern}: 95% of random stands with as many stems in this outline have "
-        f"{letter} "
-        f"from {envelope.low:.3f} to {envelope.high:.3f} ({envelope.runs} simulated)."
+        f"{letter} from {envelope.low:.3f} to {envelope.high:.3f} ({envelope.runs} simulated)."
     )
 
 

@@ -134,7 +134,7 @@ def height_curves(trees: TreeList, curves: list[HeightCurve], units: Units) -> M
     headers = ["Species", "Trees", "a", "b", f"DBH ({units.dbh.label})", f"RMSE ({units.length.label})"]
     formula = f"h = {curves[0].breast_height_m:g} + d\u00b2 / (a + b d)\u00b2, with d in cm and h in m"
     caption = f"N\u00e4slund's curve, {formula}, fitted to measured and drone heights only."
-    return page.beside(page.figure(chart.svg(), caption), page.table(headers, fits))
+    return page.join([page.figure(chart.svg(), caption), page.table(headers, fits)])
 
 
 def _species_groups(counts: Counter[str]) -> list[str]:

@@ -229,8 +229,7 @@ def _clock_offset(
     if offset.rival_s is not None:
         run.warn(
             f"The log fits the photos about as well at a clock offset of {offset.rival_s:+.1f} s, "
-            "which would "
-            "give them other stations' positions. Give --clock-offset if you know it."
+            "which would give them other stations' positions. Give --clock-offset if you know it."
         )
     return offset.seconds
 
