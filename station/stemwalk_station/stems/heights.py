@@ -31,12 +31,14 @@ _DOMINANT, _CROWNS_SE, _OVERTOPPED = 0.9, 0.04, 0.01
 _WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
 
 
-def estimate_heights(stems: list[Stem], known_m: Mapping[int, float] | None = None) -> list[Stem]:
+def estimate_heights(
+    stems: list[Stem], known_m: Mapping[int, float] | None = None, prior: FormPrior | None = None
+) -> list[Stem]:
     """The stems with `height` filled in. `known_m` holds field heights, by index into `stems`.
 
     A stem without ground gets no height, and one without any diameter at most a lower bound.
     """
-    known_m, prior = known_m or {}, FormPrior()
+    known_m, prior = known_m or {}, prior or FormPrior()
     tips = {i: (stem.top_m, stem.tip_se_m) for i, stem in enumerate(stems) if stem.top_m and stem.tip_se_m}
     tips |= {i: (height_m, FIELD_SE * height_m) for i, height_m in known_m.items()}
     diameters_cm = [_diameter_cm(stem) for stem in stems]
