@@ -55,7 +55,7 @@ def find_stems(
     points_m = [cloud.xyz_m[cloud.about(spine)] for spine in spines]
     lowers = _measure_lowers(spines, points_m, reader, breast_height_m, _RIVALS_M)
     traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1)
-    real = real_stems(candidates, lowers, traces, reader.poses.centre_m)
+    real = real_stems(candidates, lowers, traces, reader.poses.centre_m, points_m)
     # Again, now that the cuts run along each stem and no ghost hides a view.
     spines, points_m = [_footed(lowers[i].spine, terrain) for i in real], [points_m[i] for i in real]
     lowers = _measure_lowers(spines, points_m, reader, breast_height_m)

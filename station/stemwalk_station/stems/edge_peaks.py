@@ -7,6 +7,8 @@ from stemwalk_station.stems.cuts import Cuts
 from stemwalk_station.stems.edges import Profiles
 
 CANDIDATES = 5
+_FAIR_SALIENCE, _FULL_SALIENCE = 0.2, 0.8
+_OUTSIDE_GATES, _INSIDE_GATES = 2.5, 2.0
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -46,3 +48,32 @@ def edges_about(
                     supports_m[row, weakest] = sign * (slope * depth - aside) / np.sqrt(1 + slope * slope)
                     saliences[row, weakest] = salience[first + j]
     return normals, supports_m, saliences
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def likeliest_edges(
+    supports_m: np.ndarray, saliences: np.ndarray, expected_m: np.ndarray, gate_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's edge that is most likely the outline: its support, its salience, and its trust (0 to 1).
+
+    Furrows crowd together just inside an outline and never lie outside it. Taken evenly, they would make
+    every rough stem too thin. So an edge yields to a fair one beyond it, and is doubted sooner on the inside.
+    """
+    support_m, salience, trust = np.zeros((3, len(gate_m)))
+    off, likely = np.empty(CANDIDATES), np.empty(CANDIDATES)
+    for row in range(len(gate_m)):
+        for k in range(CANDIDATES):
+            off[k] = (supports_m[row, k] - expected_m[row]) / gate_m[row]
+            likely[k] = saliences[row, k] * np.exp(-(off[k] ** 2) / 4)
+        pick, best = 0, -1.0
+        for k in range(CANDIDATES):
+            beyond = 0.0
+            for other in range(CANDIDATES):
+                beyond = max(beyond, likely[other] * (off[other] > off[k]))
+            score = likely[k] * (1 - 0.9 * min(beyond / _FAIR_SALIENCE, 1))
+            if score > best:
+                pick, best = k, score
+        support_m[row], salience[row] = supports_m[row, pick], saliences[row, pick]
+        near = max(1 - (off[pick] / (_OUTSIDE_GATES if off[pick] > 0 else _INSIDE_GATES)) ** 2, 0)
+        trust[row] = (near * min(salience[row] / _FULL_SALIENCE, 1)) ** 2
+    return support_m, salience, trust

@@ -18,7 +18,7 @@ _LOWEST_M, _HIGHEST_M = 0.45, 2.75
 _CLEAR_AGREEMENT, _CLEAR_VIEWS = 0.25, 3
 _LONG_M, _SHORT_M = 1.4, 0.35  # half the length of stem that a fit takes in
 _USUAL_TAPER = 0.006  # of the radius, in metres a metre
-_LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges come from a band
+_LUMP_SE = 0.003  # of the diameter: the tape lies on one line, and the edges come from a band
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _standard_error(breast: Fitted, long: Fitted, sections: list[Section]) -> fl
     scatter_cm = np.median(np.abs(np.subtract(others_cm, diameter_cm))) if sections else 0.0
     errors_cm = [
         breast.section.se_cm,
-        0.7 * long.section.se_cm,
+        0.5 * long.section.se_cm,
         doubt * diameter_cm,
         0.5 * (diameter_cm - long.section.diameter_cm),
         max(scatter_cm - 0.02 * diameter_cm, 0),

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stemwalk_station.stems.columns import MIDDLE_M, Column
+from stemwalk_station.stems.columns import HIGH_M, LOW_M, MIDDLE_M, Column
 from stemwalk_station.stems.silhouette_breast import LowerStem
 from stemwalk_station.stems.silhouette_trace import Trace
 from stemwalk_station.stems.silhouette_votes import Lock
 from stemwalk_station.stems.spine import Spine
 
 _LEAST_VOTE = 0.05
+_MANY_POINTS = 1000  # a dark stem among dark stems gets a poor vote, but much of its bark is in the cloud
 _LEAST_OWN = 0.2
 _CHANCE_CLARITY = 0.09
+_CHANCE_GIRDLE, _SURE_GIRDLE = 0.3, 0.5
 _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 
 
@@ -31,7 +33,8 @@ def distinct(candidates: list[Candidate], known: list[Spine]) -> list[Candidate]
     ):
         discs, others = _discs(candidate.lock.spine), np.array(taken).reshape(-1, len(_CHECK_RISES_M), 3)
         apart = np.linalg.norm(others[..., :2] - discs[:, :2], axis=2) / (others[..., 2] + discs[:, 2])
-        if candidate.lock.vote > _LEAST_VOTE and not (apart.mean(axis=1) < 0.85).any():
+        least_vote = _LEAST_VOTE / (1 + (len(candidate.column.offsets_m) > _MANY_POINTS))
+        if candidate.lock.vote > least_vote and not (apart.mean(axis=1) < 0.85).any():
             chosen.append(candidate)
             taken.append(discs)
     return chosen
@@ -47,27 +50,49 @@ def unexplained(xyz_m: np.ndarray, near: list[np.ndarray], spines: list[Spine]) 
 
 
 def real_stems(
-    candidates: list[Candidate], lowers: list[LowerStem], traces: list[Trace], cameras_m: np.ndarray
+    candidates: list[Candidate],
+    lowers: list[LowerStem],
+    traces: list[Trace],
+    cameras_m: np.ndarray,
+    points_m: list[np.ndarray],
 ) -> list[int]:
-    """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud."""
+    """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud.
+
+    `points_m` is the cloud about each. One that its points girdle needs little else.
+    """
     points = np.array([len(candidate.column.offsets_m) for candidate in candidates])
+    girdled = np.array([_girdled(lower.spine, about) for lower, about in zip(lowers, points_m, strict=True)])
+    merit = np.array([lower.clarity for lower in lowers]) + 0.05 * np.log10(points) + 0.1 * girdled
     real: list[int] = []
-    for i in np.argsort(
-        [-lower.clarity for lower in lowers] - 0.05 * np.log10(points), kind="stable"
-    ).tolist():
+    for i in np.argsort(-merit, kind="stable").tolist():
         spine = traces[i].spine
         near = [traces[j].spine for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 7]
         own = _own_share(lowers[i], near, cameras_m)
-        outline, upward = (lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, len(traces[i].sections) / 7
-        bark = candidates[i].column.filled * np.log10(points[i] / 30)
+        signs = [
+            np.clip((lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, -0.5, 2),
+            min(len(traces[i].sections) / 7, 1),
+            np.clip(candidates[i].column.filled * np.log10(points[i] / 30), 0, 1.8),
+            max(girdled[i] - _CHANCE_GIRDLE, 0) / 0.25,
+        ]
         merges = any(_overlap_share(spine, other) > 0.3 for other in near)
-        if (
-            own > _LEAST_OWN
-            and not merges
-            and np.clip([outline, upward, bark], [-0.5, 0, 0], [2, 1, 1.8]).sum() >= 1.6
-        ):
+        if (own > _LEAST_OWN or girdled[i] > _SURE_GIRDLE) and not merges and sum(signs) >= 1.6:
             real.append(i)
     return sorted(real)
+
+
+def _girdled(spine: Spine, xyz_m: np.ndarray) -> float:
+    """The share of the lower stem's surface, in 60 patches, where most points near it lie on it."""
+    rise_m = xyz_m[:, 2] - spine.ground_z_m
+    xyz_m, rise_m = (values[(rise_m > LOW_M) & (rise_m < HIGH_M)] for values in (xyz_m, rise_m))
+    around, radius_m = (xyz_m - spine.centres(rise_m))[:, :2] @ [1, 1j], spine.radii(rise_m)
+    layer = ((rise_m - LOW_M) / (HIGH_M - LOW_M) * 5).astype(int)
+    patch = 12 * layer + (np.angle(around, deg=True) // 30).astype(int) % 12
+    outside_m = np.abs(around) - radius_m
+    on_bark = np.abs(outside_m) < 0.025 + 0.05 * radius_m
+    on, off = (
+        np.bincount(patch[chosen], minlength=60) for chosen in (on_bark, ~on_bark & (outside_m < 0.15))
+    )
+    return float(np.mean((on >= 2) & (on > off)))
 
 
 def _own_share(lower: LowerStem, others: list[Spine], cameras_m: np.ndarray) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from stemwalk_station.stems.cuts import Cuts
 from stemwalk_station.stems.cylinders import frames_along
-from stemwalk_station.stems.edge_peaks import CANDIDATES, edges_about
+from stemwalk_station.stems.edge_peaks import CANDIDATES, edges_about, likeliest_edges
 from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.records import Section
 
@@ -23,6 +23,8 @@ _SHAPE = 3 + 2 * len(_WAVES)  # unknowns: radius, centre, waves
 _EDGE_SE_PX, _POSE_SE_M = 0.5, 0.01
 _CLEAR_SALIENCE = 0.25
 _SURFACE_SECTORS = 8
+# How far an edge may be from the outline in each round: in shares of the slack, and in its own errors.
+_GATES = ((0.3, 1.8), (0.2, 1.8), (0.1, 1.8), (0, 1.8), (0, 1.5), (0, 1.5))
 _DRAWS = np.random.default_rng(0).normal(size=(3, 160, 5)) * (np.arange(160) >= 6)[:, None]
 
 
@@ -80,12 +82,9 @@ def fit_section(
     flat_m = local_m[np.abs(local_m[:, 2]) < min(half_m, 0.3), :2]
     design, known, pull = _model(guess, edges, np.repeat(cuts.distance_m, 2), flat_m)
     expected_m = _start(guess, edges, design)
-    rows = np.arange(len(design))
-    for gate_m in guess.slack_m * np.array([0.3, 0.2, 0.1, 0, 0]):
-        off = (edges.supports_m - expected_m[:, None]) / np.hypot(gate_m, 1.8 * edges.se_m)[:, None]
-        pick = np.argmax(edges.saliences * np.exp(-(off**2) / 4), axis=1)
-        support_m, salience = edges.supports_m[rows, pick], edges.saliences[rows, pick]
-        trust = np.minimum(salience / 0.45, 1) ** 2 * np.maximum(1 - (off[rows, pick] / 2.5) ** 2, 0) ** 2
+    for slack, errors in _GATES:
+        gate_m = np.hypot(slack * guess.slack_m, errors * edges.se_m)
+        support_m, salience, trust = likeliest_edges(edges.supports_m, edges.saliences, expected_m, gate_m)
         weights = trust * edges.share / edges.se_m**2
         normal = design.T * weights @ design + known
         solution = np.linalg.solve(normal, design.T @ (weights * support_m) + pull)
@@ -95,12 +94,15 @@ def fit_section(
     if good.sum() < 4 or solution[0] < 0.5 * guess.radius_m:
         return None
     scatter = max(1.0, 1.3 * float(np.sqrt(np.average((misses_m / edges.se_m) ** 2, weights=weights))))
+    # Doubt lowers an edge's weight, which the inverse of `normal` alone would take for noise.
+    sway = np.linalg.inv(normal)[0]
+    variance_m2 = scatter**2 * (weights * trust) @ (design @ sway) ** 2 + sway @ known @ sway
     arc_deg = 20.0 * len(np.unique(np.degrees(np.arctan2(*edges.normals[good].T)) // 20))
     section = Section(
         along_m=0.0,
         centre_m=guess.centre_m + solution[1:3] @ frame[:2],
         diameter_cm=200 * float(solution[0]),
-        se_cm=200 * scatter * float(np.sqrt(np.linalg.inv(normal)[0, 0])),
+        se_cm=200 * float(np.sqrt(variance_m2)),
         shape="outline" if arc_deg >= 300 else "ellipse" if arc_deg >= 160 else "circle",
         arc_deg=arc_deg,
         residual_cm=100 * float(np.sqrt(np.mean(misses_m[good] ** 2))),

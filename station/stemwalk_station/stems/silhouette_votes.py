@@ -102,43 +102,74 @@ def vote(
     return _vote(cuts, profiles.salience, offsets_m, shifts_m, radii_m) / (2 * len(cuts.photo) + 8)
 
 
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 def _on_the_bark(offsets_m: np.ndarray, shifts_m: np.ndarray, radii_m: np.ndarray) -> np.ndarray:
     """A small vote by the cloud, for circles on which its points lie."""
-    x, y = offsets_m[:: len(offsets_m) // 60 + 1].T.astype(np.float32)
-    apart_m = np.hypot(shifts_m[:, None, None] - x, shifts_m[None, :, None] - y).astype(np.float32)
-    shares = [
-        np.mean(1 / (1 + ((apart_m - radius_m) / 0.05) ** 2), axis=2)
-        for radius_m in radii_m.astype(np.float32)
-    ]
-    return 0.15 * np.stack(shares, axis=-1)
+    sample_m = offsets_m[:: len(offsets_m) // 60 + 1]
+    votes = np.zeros((len(shifts_m), len(shifts_m), len(radii_m)))
+    for a in range(len(shifts_m)):
+        for b in range(len(shifts_m)):
+            for i in range(len(sample_m)):
+                apart_m = np.sqrt((shifts_m[a] - sample_m[i, 0]) ** 2 + (shifts_m[b] - sample_m[i, 1]) ** 2)
+                for k in range(len(radii_m)):
+                    votes[a, b, k] += 1 / (1 + ((apart_m - radii_m[k]) / 0.05) ** 2)
+    return votes * (0.15 / len(sample_m))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def _vote(
     cuts: Cuts, salience: np.ndarray, offsets_m: np.ndarray, shifts_m: np.ndarray, radii_m: np.ndarray
 ) -> np.ndarray:
-    votes = np.zeros((len(shifts_m), len(shifts_m), len(radii_m)), np.float32)
-    slack_m = 2 * (shifts_m[1] - shifts_m[0])
+    count, cell_m = len(shifts_m), shifts_m[1] - shifts_m[0]
+    votes = np.zeros((count, count, len(radii_m)), np.float32)
+    # A photo sees many centres alike: at one bearing and nearly one range. They share a row of votes.
+    rows, known = np.empty((2 * count, 8 * count, len(radii_m)), np.float32), np.empty((2 * count, 8 * count))
     for i in range(len(cuts.photo)):
-        steps, step_m = cuts.steps[i], cuts.step_m[i]
-        # Widened by the grid's coarseness, and less its mean, so that a busy photo gains nothing.
-        wide = np.zeros(steps + 2, np.float32)
-        spread = max(slack_m / step_m, 1.5)
-        for j in range(steps):
-            for k in range(max(j - int(spread), 0), min(j + int(spread) + 1, steps)):
-                wide[j + 1] = max(wide[j + 1], salience[cuts.start[i] + k] * (1 - ((k - j) / spread) ** 2))
-        wide[1:-1] -= wide[1:-1].mean()
-        across, away, gain = cuts.across[i], cuts.away[i], cuts.distance_m[i] / step_m
-        for a in range(len(shifts_m)):
-            for b in range(len(shifts_m)):
-                x, y = offsets_m[i, 0] + shifts_m[a], offsets_m[i, 1] + shifts_m[b]
-                aside, depth = x * across[0] + y * across[1], cuts.distance_m[i] + x * away[0] + y * away[1]
-                if depth < 1.1 * radii_m[0]:
+        first, across, away = cuts.start[i], cuts.across[i], cuts.away[i]
+        wide = _widened(salience[first : first + cuts.steps[i]], max(2 * cell_m / cuts.step_m[i], 1.5))
+        aside_m = offsets_m[i, 0] * across[0] + offsets_m[i, 1] * across[1]
+        depth_m = offsets_m[i, 0] * away[0] + offsets_m[i, 1] * away[1] + cuts.distance_m[i]
+        gain, per_bearing = cuts.distance_m[i] / cuts.step_m[i], 2 * cuts.distance_m[i] / cell_m
+        per_depth = 1 / (cell_m * max(0.7 * depth_m / radii_m[-1], 1))
+        known[:] = np.inf
+        for a in range(count):
+            for b in range(count):
+                deeper_m = shifts_m[a] * away[0] + shifts_m[b] * away[1]
+                range_m = depth_m + deeper_m
+                if range_m < 1.1 * radii_m[0]:
                     continue
-                middle, spread = (steps + 2) / 2 + gain * aside / depth, gain / depth
+                slope = (aside_m + shifts_m[a] * across[0] + shifts_m[b] * across[1]) / range_m
+                bearing = np.rint(slope * per_bearing)
+                at = int(deeper_m * per_depth + count + 0.5), int(bearing) % (8 * count)
+                if known[at] != bearing:
+                    known[at], middle = bearing, len(wide) / 2 + gain * bearing / per_bearing
+                    _count_both_edges(
+                        wide, middle, gain, depth_m + (at[0] - count) / per_depth, radii_m, rows[at]
+                    )
                 for k in range(len(radii_m)):
-                    ratio = min(radii_m[k] / depth, 0.8) ** 2
-                    half = spread * radii_m[k] * (1 + ratio * (0.5 + 0.5 * ratio))
-                    votes[a, b, k] += wide[int(min(max(middle - half, 0), steps + 1))]
-                    votes[a, b, k] += wide[int(min(max(middle + half, 0), steps + 1))]
+                    votes[a, b, k] += rows[at[0], at[1], k]
     return votes
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _widened(salience: np.ndarray, spread: float) -> np.ndarray:
+    """Spread by the grid's coarseness, less its mean so that a busy photo gains nothing, and padded."""
+    wide = np.zeros(len(salience) + 2, np.float32)
+    for k in np.flatnonzero(salience):
+        for j in range(max(k - int(spread), 0), min(k + int(spread) + 1, len(salience))):
+            wide[j + 1] = max(wide[j + 1], salience[k] * (1 - ((k - j) / spread) ** 2))
+    wide[1:-1] -= wide[1:-1].mean()
+    return wide
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, inline="always")
+def _count_both_edges(
+    wide: np.ndarray, middle: float, gain: float, range_m: float, radii_m: np.ndarray, votes: np.ndarray
+) -> None:
+    last, nearness = len(wide) - 1, 1 / max(range_m, radii_m[0])
+    for k in range(len(radii_m)):
+        sine = radii_m[k] * nearness
+        squared = min(sine, 0.8) ** 2
+        half = gain * sine * (1 + squared * (0.5 + 0.5 * squared))
+        left, right = min(max(middle - half, 0), last), min(max(middle + half, 0), last)
+        votes[k] = wide[np.uint32(left)] + wide[np.uint32(right)]

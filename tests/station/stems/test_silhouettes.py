@@ -7,10 +7,14 @@ import pytest
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.columns import find_columns
+from stemwalk_station.stems.columns import Column, find_columns
 from stemwalk_station.stems.cuts import plan_cuts
+from stemwalk_station.stems.edge_peaks import likeliest_edges
 from stemwalk_station.stems.edges import blank_profiles, read_profiles
-from stemwalk_station.stems.silhouette_breast import lower_bands, measure_lower
+from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
+from stemwalk_station.stems.silhouette_choice import Candidate, real_stems
+from stemwalk_station.stems.silhouette_trace import Trace
+from stemwalk_station.stems.silhouette_votes import Lock
 from stemwalk_station.stems.spine import Spine
 from stemwalk_station.stems.tips import Skyline, agreed_tip
 
@@ -81,6 +85,30 @@ def test_an_oval_seen_from_one_side_is_flagged_and_within_its_error():
 
 def test_clutter_alone_has_no_clear_section():
     assert measured(None, range(0, 360, 25)).sections == []
+
+
+def test_an_outline_wins_over_a_stronger_furrow_just_inside_it_but_not_over_what_is_far():
+    supports_m = np.array([[0.094, 0.101, 0, 0, 0], [0.1, 0.14, 0, 0, 0]])
+    saliences = np.array([[0.7, 0.4, 0, 0, 0], [0.4, 0.9, 0, 0, 0]])
+    support_m, _, trust = likeliest_edges(supports_m, saliences, np.full(2, 0.1), np.full(2, 0.005))
+    assert support_m.tolist() == [0.101, 0.1]
+    assert (trust > 0.2).all()
+
+
+def test_a_stem_with_no_clear_outline_is_real_if_its_bark_girdles_it():
+    rng = np.random.default_rng(0)
+    spine = Spine.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.15)
+    bark_m = np.column_stack([ring(np.full(360, 0.15)).repeat(3, axis=0), rng.uniform(0, 3, 1080)])
+    bush_m = rng.uniform([-0.3, -0.3, 0], [0.3, 0.3, 3], (1080, 3))
+    lower = LowerStem(spine, [], None, 0.05, (), [])
+
+    def real(xyz_m):
+        candidate = Candidate(
+            Column(np.array([0, 0, 1.75]), np.zeros(2), xyz_m[:, :2], 1.0), Lock(spine, 0.04)
+        )
+        return real_stems([candidate], [lower], [Trace(spine, [])], NO_POINTS, [xyz_m])
+
+    assert (real(bark_m), real(bush_m)) == ([0], [])
 
 
 def test_a_leaning_column_is_found_and_a_shrub_is_not():
