@@ -50,8 +50,13 @@ def read_archive(path: Path, kind: type[T], fields: Fields, newest: int, cure: s
         raise InputError(path, "is damaged or cut short", cure) from None
 
 
+def record_of(stored: Mapping[str, Any], kind: type[T], fields: Fields) -> T:
+    """The same from plain JSON, for a record that holds no arrays."""
+    return _Coder(None, fields).decode(stored, kind)
+
+
 class _Coder:
-    def __init__(self, archive: zipfile.ZipFile, fields: Fields) -> None:
+    def __init__(self, archive: Any, fields: Fields) -> None:
         self._archive, self._fields = archive, fields
 
     def encode(self, value: Any, kind: Any) -> Any:

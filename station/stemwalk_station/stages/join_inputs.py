@@ -11,14 +11,15 @@ from pyproj import CRS, Transformer
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy.join_tops import Canopy, find_tops
+from stemwalk_station.formats.archive import record_of
 from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.rasters import RasterFile, open_raster
 from stemwalk_station.formats.results import read_summary
 from stemwalk_station.formats.vectors import read_layer
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.stages.saved_plot import SAVED, SavedPlot, load_plot
+from stemwalk_station.stages.saved_plot import FIELDS, SAVED, SavedPlot, load_plot
 from stemwalk_station.stages.tree_source import open_trees, place_trees
-from stemwalk_station.stand.protocol import Edge, Equation, Protocol, Ring
+from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
 
 _STRIP_CELLS = 8_000_000
@@ -167,12 +168,5 @@ def _open_plot(path: Path, name: str | None, warn: Callable[[str], None]) -> Wal
 
 def _protocol(settings: dict[str, Any]) -> Protocol:
     """The rules that a summary records."""
-    rules = {name: settings[name] for name in Protocol.__dataclass_fields__ if settings.get(name) is not None}
-    rule, _, buffer_m = rules.get("edge", "nn1").partition(":")
-    rules["edge"] = Edge(rule, float(buffer_m or 0))
-    rules["rings"] = tuple(Ring(**ring) for ring in rules.get("rings", ()))
-    rules["dead_codes"] = tuple(rules.get("dead_codes", ()))
-    for kind in ("volume", "biomass"):
-        rules |= {kind: Equation(**rules[kind])} if kind in rules else {}
-        rules[f"species_{kind}"] = {k: Equation(**one) for k, one in rules.get(f"species_{kind}", {}).items()}
-    return Protocol(**rules)
+    rule, _, buffer_m = settings.get("edge", "nn1").partition(":")
+    return record_of(settings | {"edge": {"rule": rule, "buffer_m": float(buffer_m or 0)}}, Protocol, FIELDS)

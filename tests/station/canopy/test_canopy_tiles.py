@@ -83,11 +83,11 @@ def test_a_stopped_run_goes_on_from_its_finished_tiles(aerial, canopy, monkeypat
     assert len(canopy(source, tile_m=50, min_height_m=20).rows) < len(found.rows)
 
 
-def test_a_cluster_gives_the_local_trees(aerial, canopy):
-    from distributed import LocalCluster
-
+def test_a_cluster_gives_the_local_trees_when_a_worker_is_killed(aerial, canopy, failing_cluster):
     source = aerial / "lidar/MixedConifer.laz"
-    quiet = {"dashboard_address": None, "host": "127.0.0.1", "protocol": "tcp://"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **quiet) as cluster:
-        found = canopy(source, "remote", tile_m=50, scheduler=cluster.scheduler_address)
-    assert_same(found, canopy(source))
+    with failing_cluster(kill_at="remote/.cache/*/[!.]*.npz") as address:
+        found = canopy(source, "remote", tile_m=32, scheduler=address)
+    local = canopy(source, tile_m=32)
+    assert_same(found, local)
+    for name in ("canopy.tif", "terrain.tif"):
+        assert (found.out / name).read_bytes() == (local.out / name).read_bytes()

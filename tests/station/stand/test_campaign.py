@@ -1,10 +1,5 @@
 import json
 import socket
-import subprocess
-import sys
-import threading
-import time
-from contextlib import ExitStack
 
 import numpy as np
 import pyogrio
@@ -47,7 +42,12 @@ def test_the_ilomantsi_campaign(one_core, stemmaps, write, tmp_path, rows_of, js
     assert summary["basal_area_m2_ha_se"] == approx(0.82, abs=0.005)
     assert len(rows_of(tmp_path / "out" / "trees.csv")) == 3851
     assert pyogrio.read_info(tmp_path / "out" / "trees.gpkg", layer="plots")["features"] == 29
-    assert json_of(tmp_path / "out" / "plots" / "2" / "summary.json")["stems"] == 108
+    # The source's totals count two trees that stand outside plot 2. They are the whole of the difference.
+    outside = [row for row in rows_of(tmp_path / "out" / "trees.csv") if row["in_plot"] == "false"]
+    assert [row["plot"] for row in outside] == ["2", "2"]
+    outside_m2_ha = sum(float(row["basal_area_m2"]) for row in outside) / 0.15
+    published = np.mean([float(size["basal_area_m2_ha"]) for size in sizes])
+    assert summary["basal_area_m2_ha"] + outside_m2_ha / 29 == approx(published, abs=0.001)
 
 
 def test_a_stratified_estimate_worked_by_hand():
@@ -148,46 +148,16 @@ def test_memory_limits_the_local_workers(monkeypatch):
     ]
 
 
-def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(monkeypatch, write, tmp_path):
-    from distributed import LocalCluster
-
+def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(
+    monkeypatch, write, tmp_path, failing_cluster
+):
     monkeypatch.setattr(cluster, "CORES", 2)
     monkeypatch.setattr(campaign, "TABLES_A_WORKER", 1)
     monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
     trees = write("trees.csv", HEADER, tally({"a": 7, "b": 5, "c": 4, "d": 3, "e": 2, "f": 4}))
     run_campaign([trees], tmp_path / "local", boundary=SQUARE)
-
-    with ExitStack() as stack:
-        loopback = {
-            "host": "127.0.0.1",
-            "dashboard_address": "127.0.0.1:0",
-            "scheduler_kwargs": {"dashboard": False},
-        }
-        scheduler = stack.enter_context(LocalCluster(n_workers=0, **loopback))
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler.scheduler_address]
-        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", "--no-dashboard", "--no-nanny"]
-        command += ["--nthreads=1", f"--local-directory={tmp_path}"]
-        workers = {}
-        for name in ("doomed", "spared"):
-            workers[name] = stack.enter_context(
-                subprocess.Popen([*command, "--name", name], stderr=subprocess.DEVNULL)
-            )
-            stack.callback(workers[name].kill)
-        scheduler.wait_for_workers(2, timeout=300)
-        doomed = next(worker for worker in scheduler.scheduler.workers.values() if worker.name == "doomed")
-        ended = threading.Event()
-        stack.callback(ended.set)
-
-        def kill_midway():
-            while not (doomed.processing and any(tmp_path.glob("remote/plots/*/.cache/new/trees.csv"))):
-                if ended.is_set():
-                    return
-                time.sleep(0.005)
-            workers["doomed"].kill()
-
-        threading.Thread(target=kill_midway).start()
-        run_campaign([trees], tmp_path / "remote", boundary=SQUARE, scheduler=scheduler.scheduler_address)
-        assert workers["doomed"].poll() is not None
+    with failing_cluster(kill_at="remote/plots/*/.cache/new/trees.csv") as address:
+        run_campaign([trees], tmp_path / "remote", boundary=SQUARE, scheduler=address)
 
     tables = sorted(path.relative_to(tmp_path / "local") for path in (tmp_path / "local").rglob("*.csv"))
     assert len(tables) == 3 + 6
