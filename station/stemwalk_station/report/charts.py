@@ -77,7 +77,7 @@ class Chart:
         parts = _axes(y_ticks, *self._labels)
         for x, tick in zip(np.linspace(_LEFT, _RIGHT, len(x_ticks)), x_ticks, strict=True):
             parts.append(drawing.stroke(f"M{x:.1f} {_TOP}V{_BOTTOM}", _GRID, 1))
-            parts.append(drawing.text(x, _BOTTOM + 17, _tick_text(tick)))
+            parts.append(_x_tick(x, _tick_text(tick)))
         for slope, intercept, colour in self._guides:
             x = np.linspace(low[0], high[0], 200)
             y = slope * x + intercept
@@ -129,7 +129,7 @@ def bars(
         parts.append(f'<path d="{"".join(boxes)}" fill="{colour}"/>')
         keys += [drawing.key(name, colour, "area")] * bool(name)
     every = math.ceil((max(map(len, classes), default=0) * _LETTER_PX + 6) / slot)
-    parts += [drawing.text(middles[i], _BOTTOM + 17, classes[i]) for i in range(0, len(classes), every)]
+    parts += [_x_tick(middles[i], classes[i]) for i in range(0, len(classes), every)]
     return drawing.svg("chart", (_WIDTH, _HEIGHT), parts, f"{y_label} by {x_label}", keys)
 
 
@@ -150,6 +150,11 @@ def _tick_text(value: float) -> str:
     if abs(value) >= 100_000:
         return f"{value / 1e6:g}M" if abs(value) >= 1e6 else f"{value / 1e3:g}k"
     return f"{value:zg}"
+
+
+def _x_tick(x: float, label: str) -> str:
+    """Centred on `x`, or as near as keeps it within the chart."""
+    return drawing.text(min(x, _WIDTH - len(label) * _LETTER_PX / 2 - 1), _BOTTOM + 17, label)
 
 
 def _axes(y_ticks: np.ndarray, x_label: str, y_label: str) -> list[str]:

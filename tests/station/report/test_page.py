@@ -74,3 +74,13 @@ def test_numbers():
         "0.0",
         "12\u202f345.7",
     ]
+
+
+def test_a_long_last_tick_stays_within_its_chart():
+    for drawn in (
+        Chart("x", "y").points([0, 80_000], [0, 1]).svg(),
+        bars(["10000"] * 15, [1] * 15, "x", "y"),
+    ):
+        width = float(re.search(r'viewBox="0 0 (\d+)', drawn)[1])
+        ticks = [float(x) for x in re.findall(r'<text x="([\d.]+)"[^>]*>\d{5}<', drawn)]
+        assert width - 30 < max(ticks) < width - 18  # five digits of 13 px are 36 px wide
