@@ -9,8 +9,8 @@ from stemwalk_station.stages.measured import Stand
 from stemwalk_station.stages.run import Run
 from stemwalk_station.terrain.ground import open_ground_share
 
-WIDEST_M = 1000.0
-TALLEST_UNSTATED_M = 52.0  # a cloud of unknown units that is taller than this is likelier to be in feet
+_WIDEST_M = 1000.0
+_TALLEST_UNSTATED_M = 52.0  # a cloud of unknown units that is taller than this is likelier to be in feet
 OPEN_GROUND = 0.3  # of a cloud's plan: this much ground leaves no doubt that it is ground
 _SLICE_M = 0.5
 _LEAST_GROUND_M2 = 15.0  # points on each, for "no stems" to be believed
@@ -20,7 +20,7 @@ _UNIT_CURE = "Give its CRS with --crs EPSG:N, or its unit: --crs ft, mm, cm or m
 
 
 def is_too_tall(file: CloudFile, xyz_m: np.ndarray) -> bool:
-    return not file.has_unit and _relief(xyz_m) > TALLEST_UNSTATED_M
+    return not file.has_unit and _relief(xyz_m) > _TALLEST_UNSTATED_M
 
 
 def _relief(xyz_m: np.ndarray) -> float:
@@ -39,9 +39,9 @@ def check_size(file: CloudFile, xyz_m: np.ndarray) -> None:
         unit = "feet" if height < 250 else "centimetres" if height < 4500 else "millimetres"
         cause = f"has no CRS and stands {height:,.0f} units high, so it seems to be in {unit}, or not z-up"
         raise InputError(file.path, cause, _UNIT_CURE)
-    if width_m > WIDEST_M:
+    if width_m > _WIDEST_M:
         cure = "Cut out the plot, or use 'stemwalk drone canopy' for an aerial cloud."
-        raise InputError(file.path, f"is {width_m:,.0f} m wide, and a plot may be {WIDEST_M:,.0f} m", cure)
+        raise InputError(file.path, f"is {width_m:,.0f} m wide, and a plot may be {_WIDEST_M:,.0f} m", cure)
     if (height_m := np.ptp(xyz_m[:, 2])) < _SLICE_M and np.ptp(xyz_m[:, :2], axis=0).min() < 3:
         cause = f"is a slice {height_m:.2f} m high, with no ground to take breast height from"
         raise InputError(file.path, cause, "Use the whole scan.")
@@ -70,6 +70,11 @@ def warn_of_doubts(file: CloudFile, stand: Stand, run: Run) -> None:
             f"{file.path} shows no ground: DBH is taken up from each stem's lowest point, with no heights."
         )
         return
+    if not any(stem.tip_se_m for stem in stand.stems):
+        run.warn(
+            f"{file.path} shows no tree's tip, so heights are modelled and may be off by a third. "
+            "Three heights in --field-sheet set their level."
+        )
     above_m = stand.xyz_m[:, 2] - stand.terrain.height_at(stand.xyz_m)
     if open_ground_share(stand.xyz_m, stand.terrain) < 0.02:
         run.warn(f"{file.path} shows hardly any bare ground, so breast height may be off by decimetres.")

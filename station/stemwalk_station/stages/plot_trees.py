@@ -17,6 +17,7 @@ from stemwalk_station.stand.records import TreeList
 from stemwalk_station.stems import trees as words
 from stemwalk_station.stems.edits import Edits, apply_edits, describe
 from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.measure import SCANNED_FORM
 from stemwalk_station.stems.pairing import StemMap, place
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.trees import Tree
@@ -131,7 +132,8 @@ def _settle_heights(trees: list[Tree], saved: SavedPlot) -> None:
     if not known_m and not any(tree.edits for tree in trees) and len(trees) == len(saved.stems):
         return
     stems = [replace(tree.stem, breast=_section(tree, saved.protocol.breast_height_m)) for tree in trees]
-    for tree, stem in zip(trees, estimate_heights(stems, known_m), strict=True):
+    prior = SCANNED_FORM if saved.kind == "cloud" else None
+    for tree, stem in zip(trees, estimate_heights(stems, known_m, prior), strict=True):
         tree.height = stem.height
 
 

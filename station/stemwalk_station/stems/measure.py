@@ -11,9 +11,13 @@ from stemwalk_station.stems.axis import LEAST_DIAMETER_M, Axis
 from stemwalk_station.stems.cylinders import PointIndex, frames_along, margin_for
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.sections import fit_girth, unseen_girth_se
+from stemwalk_station.stems.taper import FormPrior
 from stemwalk_station.terrain.model import Terrain
 
 SHORT_ARC_DEG = 120
+# Beams widen, stems sway and twigs cling, so scans show stems tapering less than they do, some far less.
+SCANNED_FORM = FormPrior(median=0.9, stand_spread=0.4)
+_BLUR_PER_M = 0.015  # the error that this adds to a section, as a share of it, for each metre up
 _LEAST_ARC_DEG = 50
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
 _MOST_POINTS = 2000  # in a cut
@@ -22,15 +26,11 @@ _STEPS_M = (0.3, -0.3, 0.6, -0.5, 1.0, 1.4, 1.9)  # where to try when breast hei
 
 
 def measure_stems(
-    xyz_m: np.ndarray,
-    axes: list[Axis],
-    terrain: Terrain | None,
-    breast_height_m: float = 1.3,
-    breast_z_m: float | None = None,
+    xyz_m: np.ndarray, axes: list[Axis], terrain: Terrain | None, breast_height_m: float
 ) -> tuple[list[Stem], list[Axis]]:
     """The stems from 5 cm up, with their axes. No tops or heights yet.
 
-    Without terrain they are measured at `breast_z_m`, or else at breast height over their lowest point.
+    Without terrain they are measured at breast height over their lowest point.
     """
     if not axes:
         return [], []
@@ -43,7 +43,7 @@ def measure_stems(
     for axis, foot_m in zip(axes, feet_m, strict=True):
         near = np.flatnonzero(np.linalg.norm(feet_m[:, :2] - foot_m[:2], axis=1) < 3 * axis.radius_at(0) + 1)
         neighbours = [axes[i] for i in near if axes[i] is not axis]
-        stem = _measure(index, axis, neighbours, terrain, breast_height_m, breast_z_m)
+        stem = _measure(index, axis, neighbours, terrain, breast_height_m)
         diameter_m = stem.breast.diameter_cm / 100 if stem.breast else 2 * axis.radius_at(stem.centre_m[2])
         shows_bark = stem.curve or (stem.breast and flags.HIDDEN not in stem.flags)
         if diameter_m >= LEAST_DIAMETER_M and (shows_bark or np.median(axis.pieces.contrast) > 10):
@@ -60,18 +60,13 @@ def uphill_ground_z(terrain: Terrain, foot_m: np.ndarray, radius_m: float) -> fl
 
 
 def _measure(
-    index: PointIndex,
-    axis: Axis,
-    neighbours: list[Axis],
-    terrain: Terrain | None,
-    breast_height_m: float,
-    breast_z_m: float | None,
+    index: PointIndex, axis: Axis, neighbours: list[Axis], terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
     marks = []
     if terrain is None:
         ground_z_m = None
         marks.append(flags.NO_GROUND)
-        base_z_m = _lowest_z(index, axis) if breast_z_m is None else breast_z_m - breast_height_m
+        base_z_m = _lowest_z(index, axis)
     else:
         foot_m = axis.pieces.centre_m[0]
         for _ in range(3):
@@ -90,11 +85,8 @@ def _measure(
     curve = _stem_curve(axis, np.interp(axis.z_m, levels_m, lengths_m))
     breast = at_breast = cut(breast_height_m)
     if breast is None:
-        steps_m = (
-            _STEPS_M
-            if terrain
-            else (*_STEPS_M, np.interp(np.median(axis.z_m), levels_m, lengths_m) - breast_height_m)
-        )
+        middle_m = np.interp(np.median(axis.z_m), levels_m, lengths_m)
+        steps_m = _STEPS_M if terrain else (*_STEPS_M, middle_m - breast_height_m)
         breast = next(filter(None, (cut(breast_height_m + step_m) for step_m in steps_m)), None)
         marks.append(flags.HIDDEN)
     elif (above := _above_swelling(breast, curve, cut)) is not None:
@@ -159,7 +151,7 @@ def _stem_curve(axis: Axis, along_m: np.ndarray) -> list[Section]:
     """The pieces whose bark is plain. The others served to follow the stem through its branches."""
     pieces = axis.pieces
     plain = (pieces.contrast > 5) & (pieces.hollow > 0.75) & (pieces.radius_se_m < 0.08 * pieces.radius_m)
-    shape_se_m = pieces.radius_m * unseen_girth_se(pieces.arc_deg)
+    shape_se_m = pieces.radius_m * np.hypot(unseen_girth_se(pieces.arc_deg), _BLUR_PER_M * along_m)
     se_cm = 200 * np.sqrt(pieces.radius_se_m**2 + shape_se_m**2 + (0.25 * pieces.noise_m) ** 2)
     return [
         Section(

@@ -10,8 +10,13 @@ from stemwalk_station.stems import flags
 from stemwalk_station.stems.axis import Axis
 from stemwalk_station.stems.height_curve import usual_height_m
 from stemwalk_station.stems.records import Stem
+from stemwalk_station.stems.taper import FormPrior
 
 _CELL_M = 0.35
+# A stem's upper sections over those of a usual stem of its height. Whole trees give 0.8 to 1.6, and the
+# median of a plot up to 1.3, since scanners blur the upper stem.
+_STOUT_TREE, _STOUT_PLOT, _STOUT_IF_BLUNT = 1.7, 1.5, 1.25
+_BLUNT = 0.85
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,8 @@ class _Top:
     point_m: np.ndarray
     se_m: float
     in_crown: bool  # has foliage about it, and lies high enough for the stem to have tapered away
+    stoutness: float = np.nan
+    bluntness: float = np.nan  # the width of the crown at its top, over that somewhat lower
 
 
 def find_tops(
@@ -37,7 +44,7 @@ def find_tops(
         _top(xyz_m.take(part, axis=0), stem, axis)
         for part, stem, axis in zip(parts, stems, axes, strict=True)
     ]
-    shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5
+    shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5 and not _are_stumps(tops)
     ceiling_z_m, ceiling_m = _ceiling(xyz_m, xyz_m[:, 2]), _ceiling(xyz_m, above_m)
     aloft = np.flatnonzero(above_m > 1.5)
     aloft = aloft[:: len(aloft) // 500_000 + 1]
@@ -55,7 +62,7 @@ def find_tops(
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
         if shows_canopy and headroom_m > 0:
             if is_clear and top.in_crown and _is_own(top, stem, axis, all_pieces_m):
-                stem = replace(stem, tip_se_m=top.se_m)
+                stem = stem if top.stoutness > _STOUT_TREE else replace(stem, tip_se_m=top.se_m)
             elif is_clear and not top.in_crown and _ends_thick(stem, axis, top):
                 stem = replace(stem, flags=(*stem.flags, flags.BROKEN_TOP))
             elif (rise_m := around[:, 2].max(initial=0)) < headroom_m and (top.in_crown or rise_m > 3):
@@ -97,7 +104,36 @@ def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
     is_crown = leafy and spread_m > 0.3 + dbh_cm / 50 and top_m > 0.45 * usual_height_m(dbh_cm)
     # Stems taper by under 10 cm a metre, even in the crown, where twigs may add 10 cm to a section.
     last = [section.diameter_cm / 10 - 1 + section.centre_m[2] for section in stem.curve[-5:]]
-    return _Top(highest[0], se_m, bool(is_crown and (not last or np.median(last) < highest[0, 2])))
+    in_crown = bool(is_crown and (not last or np.median(last) < highest[0, 2]))
+    return _Top(highest[0], se_m, in_crown, _stoutness(stem, top_m), _bluntness(points_m, depth_m / top_m))
+
+
+def _stoutness(stem: Stem, top_m: float) -> float:
+    """The highest sections, over those of a usual stem that ends at `top_m`. NaN where there are too few."""
+    if stem.breast is None or len(stem.curve) < 4 or top_m <= stem.breast.along_m:
+        return np.nan
+    z_m, diameter_cm = np.median([(one.centre_m[2], one.diameter_cm) for one in stem.curve[-3:]], axis=0)
+    left = max(top_m - z_m + (stem.ground_z_m or 0.0), 0.1) / (top_m - stem.breast.along_m)
+    return float(diameter_cm / stem.breast.diameter_cm / left ** (FormPrior.median / 2))
+
+
+def _bluntness(points_m: np.ndarray, depth: np.ndarray) -> float:
+    """`depth` is each point's, under the top, as a share of the tree's height."""
+    layers = points_m[depth < 0.08, :2], points_m[(depth > 0.16) & (depth < 0.24), :2]
+    if min(map(len, layers)) < 4:
+        return np.nan
+    upper_m2, lower_m2 = (layer.var(axis=0, ddof=1).sum() for layer in layers)
+    return float(np.sqrt(upper_m2 / (lower_m2 + 1e-6)))
+
+
+def _are_stumps(tops: list[_Top]) -> bool:
+    """Whether the tops are where the scanner's range ran out: the stems stay thick, and the crowns wide."""
+    shapes = np.array([(top.stoutness, top.bluntness) for top in tops if top.in_crown])
+    shapes = shapes[np.isfinite(shapes).all(axis=1)]
+    if len(shapes) == 0:
+        return False
+    stoutness, bluntness = np.median(shapes, axis=0)
+    return bool(stoutness > (_STOUT_IF_BLUNT if bluntness > _BLUNT else _STOUT_PLOT))
 
 
 def _is_own(top: _Top, stem: Stem, axis: Axis, all_pieces_m: np.ndarray) -> bool:

@@ -125,7 +125,7 @@ def scan():
 @pytest.fixture(scope="session")
 def measure(tmp_path_factory):
     run = Run(tmp_path_factory.mktemp("cache"))
-    return lambda xyz_m, **options: stand_from_cloud(xyz_m, None, MeasureSettings(), run, **options)
+    return lambda xyz_m: stand_from_cloud(xyz_m, None, MeasureSettings(), run)
 
 
 @pytest.fixture(scope="session")

@@ -153,12 +153,15 @@ def test_a_cut_off_stem_is_never_measured(crowned, measure, ceiling_m):
         assert stem.height.low_m < tree.height_m < stem.height.high_m
 
 
-def test_without_ground_a_stem_is_measured_at_the_height_given(scan, measure):
+def test_without_ground_a_stem_is_measured_up_from_its_lowest_point(scan, measure):
     points = scan().tree(3, 3, 40).points()
-    stand = measure(points[(points[:, 2] > 0.9) & (points[:, 2] < 1.8)], breast_z_m=1.3)
+    stand = measure(points[(points[:, 2] > 0.3) & (points[:, 2] < 2.0)])
     (stem,) = stand.stems
     assert (stand.terrain, stem.ground_z_m, stem.height, stem.flags) == (None, None, None, (flags.NO_GROUND,))
-    assert (stem.centre_m[2], stem.breast.diameter_cm) == pytest.approx((1.3, 40), abs=0.4)
+    assert (stem.centre_m[2], stem.breast.diameter_cm) == (
+        pytest.approx(1.6, abs=0.05),
+        pytest.approx(40, abs=0.5),
+    )
 
 
 @pytest.mark.parametrize("count", [0, 1, 5, 200])

@@ -49,6 +49,21 @@ def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
     assert np.median(np.abs(errors_m)) < 0.7
 
 
+@pytest.mark.parametrize("end", ["range", "fading"])
+def test_tops_beyond_the_scanners_reach_are_not_measured(real_points, real_stand, measure, end):
+    points, whole = real_points("pine_plot"), real_stand("pine_plot")
+    offsets_m = points - [5, 5, 51]  # from a scanner in the middle of trees 16 to 19 m tall
+    chance = np.clip((10.5 - offsets_m[:, 2]) / 5, 0, 1) ** 2
+    fading = np.random.default_rng(0).random(len(points)) < chance
+    stand = measure(points[np.linalg.norm(offsets_m, axis=1) < 10.5 if end == "range" else fading])
+    assert {stem.height.source for stem in stand.stems} == {"modelled"}
+    within = []
+    for tree in (tree for tree in whole.stems if tree.height.source == "measured"):
+        height = min(stand.stems, key=lambda stem: np.linalg.norm(stem.centre_m - tree.centre_m)).height
+        within.append(height.low_m < tree.height.best_m < height.high_m)
+    assert np.mean(within) > 0.85
+
+
 def test_a_tree_without_ground_says_so(real_stand):
     (stem,) = real_stand("leaning_tree").stems
     assert (stem.flags, stem.height) == ((flags.NO_GROUND,), None)
