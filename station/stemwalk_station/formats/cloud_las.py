@@ -14,14 +14,20 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.cloud_records import NOISE, UNCLASSIFIED, Cloud, StoredCloud
+from stemwalk_station.formats.cloud_records import (
+    COPY_AGAIN,
+    NOISE,
+    UNCLASSIFIED,
+    Cloud,
+    StoredCloud,
+    cut_short,
+)
 
 MOST_HEADER_BYTES = 64 * 2**20
 _UNITS_M = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}  # GeoTIFF's codes
 _XY_UNIT_KEY, _VERTICAL_CRS_KEY, _Z_UNIT_KEY = 3076, 4096, 4099
 _RECORD_HEAD = 54
 _LAZ_CHUNK = 50_000  # points, in most files
-_COPY_AGAIN = "Copy or export it again."
 
 logging.getLogger("laspy").addHandler(logging.NullHandler())  # we report what it would only log
 
@@ -59,11 +65,6 @@ def open_las(path: Path) -> StoredCloud:
     )
 
 
-def cut_short(path: Path, held: int, promised: int) -> InputError:
-    cause = f"is cut short: it holds {held:,} of the {promised:,} points that its header promises"
-    return InputError(path, cause, _COPY_AGAIN)
-
-
 @contextmanager
 def _reader(path: Path, backend: laspy.LazBackend | None = None) -> Iterator[laspy.LasReader]:
     try:
@@ -76,7 +77,7 @@ def _reader(path: Path, backend: laspy.LazBackend | None = None) -> Iterator[las
         raise
     except BaseException as error:  # a panic of the LAZ decoder is no Exception
         cause = "is cut short or damaged: it does not hold the points that its header promises"
-        raise InputError(path, cause, _COPY_AGAIN) from error
+        raise InputError(path, cause, COPY_AGAIN) from error
 
 
 def _mended_head(path: Path) -> bytes:
@@ -84,7 +85,7 @@ def _mended_head(path: Path) -> bytes:
     with path.open("rb") as file:
         at, points_at, records = struct.unpack_from("<HII", file.read(104), 94)
         if points_at > MOST_HEADER_BYTES or at + records * _RECORD_HEAD > points_at:
-            raise InputError(path, "has a damaged header", _COPY_AGAIN)
+            raise InputError(path, "has a damaged header", COPY_AGAIN)
         file.seek(0)
         head = bytearray(file.read(points_at))
     for _ in range(records):

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.cloud_las import cut_short
-from stemwalk_station.formats.cloud_records import Cloud, StoredCloud
+from stemwalk_station.formats.cloud_records import Cloud, StoredCloud, cut_short
 
 MOST_HEADER_LINES = 10_000
 _TYPES = {

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyproj import CRS
 
+from stemwalk_shared.errors import InputError
+
 UNCLASSIFIED, GROUND, NOISE, HIGH_NOISE = 1, 2, 7, 18  # the classes of LAS
+COPY_AGAIN = "Copy or export it again."
 _ARRAYS = ("xyz_m", "colours", "classes", "return_number", "return_count", "tree_id")
 
 
@@ -59,3 +63,8 @@ class StoredCloud:
     crs: CRS | None = None
     xy_unit_m: float | None = None  # where the header gives a unit but no usable CRS
     z_unit_m: float | None = None
+
+
+def cut_short(path: Path, held: int, promised: int) -> InputError:
+    cause = f"is cut short: it holds {held:,} of the {promised:,} points that its header promises"
+    return InputError(path, cause, COPY_AGAIN)

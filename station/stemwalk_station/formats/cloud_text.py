@@ -15,8 +15,7 @@ from typing import TextIO
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.cloud_las import cut_short
-from stemwalk_station.formats.cloud_records import Cloud, StoredCloud
+from stemwalk_station.formats.cloud_records import Cloud, StoredCloud, cut_short
 
 MOST_LINE_CHARACTERS = 10_000
 _SAMPLE_LINES = 300

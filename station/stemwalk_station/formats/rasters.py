@@ -22,6 +22,7 @@ from rasterio.windows import Window
 
 from stemwalk_shared.durable import not_written, replacing
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.crs import crs_name
 from stemwalk_station.geometry.grid import Bounds, Grid
 
 SUFFIXES = (".tif", ".tiff", ".gtiff", ".asc", ".img", ".jp2")
@@ -219,7 +220,7 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
             location=path.resolve(),
             shape=file.shape,
             transform=tuple(file.transform)[:6],
-            crs=None if level is None or level.is_engineering else _crs_text(level),
+            crs=None if level is None or level.is_engineering else crs_name(level),
             georeferenced=not file.transform.is_identity,
             dtype=file.dtypes[0],
             bands=bands,
@@ -308,11 +309,6 @@ def write_raster(path: Path, values: np.ndarray, grid: Grid, crs: str | None, **
 
 def transform_of(grid: Grid) -> Affine:
     return Affine(grid.cell_m, 0, grid.west_m, 0, -grid.cell_m, grid.north_m)
-
-
-def _crs_text(crs: pyproj.CRS) -> str:
-    code = crs.to_epsg()
-    return f"EPSG:{code}" if code else crs.to_wkt()
 
 
 @contextmanager

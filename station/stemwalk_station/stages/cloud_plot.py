@@ -1,6 +1,5 @@
 """Measure a plot from a scanner's cloud."""
 
-import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds import Cloud, CloudFile, join_clouds, open_cloud, thin_chunks
 from stemwalk_station.formats.crs import frame_at
+from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.geometry.voxels import voxel_sample
 from stemwalk_station.stages import cloud_checks as checks
@@ -34,8 +34,7 @@ class _Scan:
 def measure_cloud(path: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
     """The stems of a LAS, LAZ, PLY or text cloud. No setting depends on the scanner."""
     file = open_cloud(path, crs=settings.crs, out_crs=settings.out_crs, warn=run.warn)
-    with path.open("rb") as stream:
-        hashes = {path.name: hashlib.file_digest(stream, "sha256").hexdigest()}
+    hashes = {path.name: file_sha256(path)}
     scan = run.cached("cloud", (hashes, settings), lambda: _measure(file, settings, run))
     return MeasuredPlot(name=path.stem, kind="cloud", frame=scan.frame, stand=scan.stand, input_hashes=hashes)
 

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from scipy import ndimage
 
-from stemwalk_station.formats.clouds import GROUND, UNCLASSIFIED, Cloud, open_cloud, write_cloud
+from stemwalk_station.formats.clouds import CHUNK_POINTS, GROUND, UNCLASSIFIED, Cloud, open_cloud, write_cloud
 from stemwalk_station.formats.edits import read_edits
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.results import Results, result_folder
@@ -27,7 +27,6 @@ from stemwalk_station.stems.trees import Tree, tape_check
 
 CLOUD, TERRAIN = "cloud.laz", "terrain.tif"
 _STEM_POSITION_SE_M = 0.05
-_CHUNK_POINTS = 1_000_000
 
 
 class _QuietRun(Run):
@@ -163,8 +162,8 @@ def _layers(saved: SavedPlot, inventory: Inventory, columns: dict[str, Any]) -> 
 
 def _measured_cloud(saved: SavedPlot, stand: Stand) -> Iterator[Cloud]:
     ids = np.array([*saved.tree_ids, 0], np.uint32)  # a point of no stem has the index -1
-    for start in range(0, max(len(stand.xyz_m), 1), _CHUNK_POINTS):
-        part = slice(start, start + _CHUNK_POINTS)
+    for start in range(0, max(len(stand.xyz_m), 1), CHUNK_POINTS):
+        part = slice(start, start + CHUNK_POINTS)
         yield Cloud(
             saved.frame.to_output(stand.xyz_m[part]),
             colours=None if stand.colours is None else stand.colours[part],
