@@ -54,6 +54,8 @@ def readings_of(path: Path, notes: list[str]) -> list[Reading]:
         raise InputError(path, f"cannot be read ({error.strerror})", "Check the path.") from None
     if content.startswith(b"PK\x03\x04"):
         return _sheets(path, content)
+    if max(content.count(b"\n"), content.count(b"\r")) > MAX_ROWS + 1:  # before each row takes its memory
+        raise InputError(path, f"has over {MAX_ROWS:,} rows, the limit for a table", "Split it.")
     text = decode_text(path, content, notes)
     if not text.strip():
         raise InputError(path, "is empty", "Give a table with a header row.")

@@ -141,8 +141,7 @@ def _process(jobs: list[Job], scheduler: str | None, cache: Path, run: Run) -> d
 def _memory_gb(plot: PlotInput) -> float:
     if plot.kind != "field":
         return _TABLE_GB
-    is_cloud = plot.path.suffix.lower() in (".las", ".laz", ".ply")
-    return _CLOUD_GB if is_cloud and plot.path.stat().st_size > _LARGE_CLOUD_BYTES else _FIELD_GB
+    return _CLOUD_GB if plot.is_cloud and plot.path.stat().st_size > _LARGE_CLOUD_BYTES else _FIELD_GB
 
 
 def _read_back(job: Job) -> Finished:

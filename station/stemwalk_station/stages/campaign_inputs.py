@@ -33,6 +33,10 @@ class PlotInput:
     refusal: str | None = None
 
     @property
+    def is_cloud(self) -> bool:
+        return self.kind == "field" and self.path.suffix.lower() in (*_CLOUDS, *_TABLES)
+
+    @property
     def folder_name(self) -> str:
         """Safe on every system, and the same whatever other plots there are."""
         safe = re.sub(r"[^\w\- .]", "_", self.name)[:60].strip(" .")

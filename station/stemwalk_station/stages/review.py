@@ -39,8 +39,8 @@ def review(out: str | PathLike[str], *, port: int = 0, browser: bool = True) -> 
     summary_if_any(folder)  # which refuses a campaign of a newer format
     inner = sorted(path.parent for path in folder.glob(f"plots/*/{SAVED}"))
     if not inner and (folder / "plots").is_dir() and not (folder / SAVED).exists():
-        cure = "Correct a tree table itself, and run the campaign again."
-        raise InputError(folder, "has no plot that was measured from photos or a cloud", cure)
+        cure = "Correct its tree tables, or review the result folders that it was given, and run it again."
+        raise InputError(folder, "has no plot that it measured from photos or a cloud", cure)
     plots = {path.resolve().name: PlotUnderReview(path) for path in inner or [folder]}
     next(iter(plots.values())).state()
     try:

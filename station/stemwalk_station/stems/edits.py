@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stemwalk_station.stems.pairing import PAIR_M, Placement, StemMap
+from stemwalk_station.stems.pairing import PAIR_M, Overlay, StemMap
 from stemwalk_station.stems.trees import Tree
 
 ACTIONS = ("change", "add", "drop", "restore")
@@ -59,7 +59,7 @@ def value_of(tree: Tree, name: str) -> Any:
 def apply_edits(
     trees: list[Tree],
     edits: list[Edit],
-    placements: list[Placement],
+    placements: list[Overlay],
     new_tree: Callable[[int, np.ndarray], Tree],
 ) -> list[Edit]:
     """Change `trees`, which come in the order of the measured stems, and append the added ones.

@@ -1,4 +1,7 @@
-"""Know the stems of one run again in the next, which may have moved, lost or gained some."""
+"""Know the stems of one run again in the next, which may have moved, lost or gained some.
+
+Unlike two field lists, which `geometry/alignment.py` fits, two runs agree closely but may differ in scale.
+"""
 
 from dataclasses import dataclass
 
@@ -21,7 +24,7 @@ class StemMap:
 
 
 @dataclass(frozen=True)
-class Placement:
+class Overlay:
     """An old stem map laid on a new one. As complex numbers, new = turn * old + shift."""
 
     index_of: dict[int, int]  # an old tree_id: its row in the new map
@@ -38,13 +41,13 @@ def different_walks(one: str, other: str) -> bool:
     return one != other and "survey" in (one.partition(":")[0], other.partition(":")[0])
 
 
-def place(old: StemMap, new: StemMap) -> Placement | None:
+def place(old: StemMap, new: StemMap) -> Overlay | None:
     """None if the maps are of different plots."""
     if different_walks(old.plot, new.plot):
         return None
     same_input, fewest = old.plot == new.plot, min(len(old.ids), len(new.ids))
     if not fewest:
-        return Placement({}) if same_input else None
+        return Overlay({}) if same_input else None
     agreeing, best = _lay(old, new, 1, 0)
     if agreeing < _SURE_SHARE * fewest:
         for turn, shift_m in _other_frames(old, new, same_input):
@@ -75,7 +78,7 @@ def _other_frames(old: StemMap, new: StemMap, same_input: bool) -> list[tuple[co
     return guesses
 
 
-def _lay(old: StemMap, new: StemMap, turn: complex, shift_m: complex) -> tuple[int, Placement]:
+def _lay(old: StemMap, new: StemMap, turn: complex, shift_m: complex) -> tuple[int, Overlay]:
     """Pair the stems one to one, the best pairs first. Also counts the pairs whose diameters agree."""
     moved_m = turn * _complex(old) + shift_m
     near = cKDTree(np.column_stack([moved_m.real, moved_m.imag])).sparse_distance_matrix(
@@ -94,7 +97,7 @@ def _lay(old: StemMap, new: StemMap, turn: complex, shift_m: complex) -> tuple[i
             index_of[tree_id] = index
             taken.add(index)
             agreeing += bool(misfit[pair] <= 1)
-    return agreeing, Placement(index_of, turn, shift_m)
+    return agreeing, Overlay(index_of, turn, shift_m)
 
 
 def _complex(stems: StemMap) -> np.ndarray:

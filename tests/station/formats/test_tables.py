@@ -11,6 +11,7 @@ from pytest import approx
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats import table_cells, tables
 from stemwalk_station.formats.csv_out import guarded, unguarded
+from stemwalk_station.formats.table_cells import readings_of
 from stemwalk_station.formats.table_numbers import parse_number
 from stemwalk_station.formats.tree_table import read_tree_table
 
@@ -222,3 +223,9 @@ def test_a_damaged_table_is_read_or_refused(read, saving, changes):
         assert refusal.cause and refusal.cure
     else:
         assert not (dbh_cm < 0).any() and not np.isinf(dbh_cm).any()
+
+
+def test_too_many_rows_are_refused_before_any_is_parsed(tmp_path):
+    (tmp_path / "t.csv").write_bytes(b"dbh_cm\n" + b"1\n" * (tables.MAX_ROWS + 1))
+    with pytest.raises(InputError, match="over 2,000,000 rows"):
+        readings_of(tmp_path / "t.csv", [])
