@@ -14,6 +14,7 @@ from stemwalk_station.canopy.join_records import JoinedPlot
 from stemwalk_station.canopy.join_tops import SHOULDER, TOP, Canopy, Stems, lean_of
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.stages.join_inputs import Flight, WalkedPlot, to_flight
+from stemwalk_station.stages.plot_trees import form_prior
 from stemwalk_station.stand.height_curve import without_modelled_heights
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.records import TreeList
@@ -185,9 +186,8 @@ def _with_heights(plot: WalkedPlot, drone_m: np.ndarray, se_m: np.ndarray) -> Tr
     rows = [row for row, tree_id in enumerate(trees.tree_id) if tree_id in measured]
     if used.any():
         known_m = {index: heights_m[row, 0] for index, row in enumerate(rows) if used[row] or kept[row]}
-        for row, stem in zip(
-            rows, estimate_heights([measured[trees.tree_id[row]] for row in rows], known_m), strict=True
-        ):
+        stems = [measured[trees.tree_id[row]] for row in rows]
+        for row, stem in zip(rows, estimate_heights(stems, known_m, form_prior(plot.saved)), strict=True):
             if sources[row] in ("modelled", "lower bound") and stem.height and stem.height.high_m:
                 heights_m[row] = stem.height.best_m, stem.height.low_m, stem.height.high_m
                 sources[row] = stem.height.source

@@ -20,6 +20,7 @@ from stemwalk_station.stems.heights import estimate_heights
 from stemwalk_station.stems.measure import SCANNED_FORM
 from stemwalk_station.stems.pairing import StemMap, place
 from stemwalk_station.stems.records import Section, Stem
+from stemwalk_station.stems.taper import FormPrior
 from stemwalk_station.stems.trees import Tree
 
 _STRIP_M = 5.0
@@ -94,6 +95,11 @@ def as_tree_list(trees: list[Tree], saved: SavedPlot) -> TreeList:
     ).rounded()
 
 
+def form_prior(saved: SavedPlot | None) -> FormPrior:
+    """What the taper of the plot's stems is expected to be, as they were measured."""
+    return SCANNED_FORM if saved and saved.kind == "cloud" else FormPrior()
+
+
 def another_plots_edits(folder: Path, stem_map: StemMap) -> InputError:
     cause = f"holds the edits of another plot, {stem_map.input!r}"
     return InputError(folder, cause, f"Give -o another folder, or move {EDITS} out of this one.")
@@ -132,8 +138,7 @@ def _settle_heights(trees: list[Tree], saved: SavedPlot) -> None:
     if not known_m and not any(tree.edits for tree in trees) and len(trees) == len(saved.stems):
         return
     stems = [replace(tree.stem, breast=_section(tree, saved.protocol.breast_height_m)) for tree in trees]
-    prior = SCANNED_FORM if saved.kind == "cloud" else None
-    for tree, stem in zip(trees, estimate_heights(stems, known_m, prior), strict=True):
+    for tree, stem in zip(trees, estimate_heights(stems, known_m, form_prior(saved)), strict=True):
         tree.height = stem.height
 
 
