@@ -117,7 +117,7 @@ def _cameras(parts: Parts) -> tuple[str, str]:
         rig = read_rig(parts.card.data, parts.hardware.rig)
     except InputError:
         rig = parts.hardware.rig  # the rig's own check has named it
-    take = take_shot(parts, rig, "both cameras gave a photo", None)
+    take = take_shot(parts, rig, "test shot with both cameras", None)
     if fault := parts.cameras.fault or take.wrong_size:
         raise Fault(fault)
     if take.flaws:

@@ -1,6 +1,11 @@
 """What a first-time user meets at the command line."""
 
+import logging
+from types import SimpleNamespace
+
 import pytest
+
+from stemwalk_station.cli import progress
 
 
 def test_a_command_ends_with_its_figures_and_its_report(stemwalk, tmp_path):
@@ -33,3 +38,11 @@ def test_a_usual_slip_is_told_its_cure(stemwalk, tmp_path, words, cure):
     done = stemwalk(*words, "-o", tmp_path / "out.json")
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and cure in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_the_time_left_is_that_of_the_present_pass(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 100, 120]).__next__))
+    handler = progress._Progress()
+    for counts in ((18, 18), (10, 40)):
+        handler.emit(logging.makeLogRecord({"progress": counts}))
+    assert capsys.readouterr().err.endswith("10/40, about 1:00 left\n")

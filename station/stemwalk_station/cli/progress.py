@@ -23,12 +23,14 @@ class _Progress(logging.Handler):
         self._terminal = sys.stderr.isatty()
         self._stage = ""
         self._started = self._shown = time.monotonic()
+        self._counted = 0, self._started  # the last count, and when it came
         self._bar_length = 0
 
     def emit(self, record: logging.LogRecord) -> None:
         if hasattr(record, "stage"):
             self._stage = record.stage
             self._started = self._shown = time.monotonic()
+            self._counted = 0, self._started
         if hasattr(record, "progress"):
             self._advance(*record.progress)
         elif record.levelno >= logging.INFO:
@@ -41,6 +43,9 @@ class _Progress(logging.Handler):
 
     def _advance(self, done: int, total: int) -> None:
         now = time.monotonic()
+        if done <= self._counted[0]:  # the stage has begun another pass, at another pace
+            self._started = self._counted[1]
+        self._counted = done, now
         if now - self._shown < (_BAR_EVERY_S if self._terminal else _LINE_EVERY_S) or not 0 < done <= total:
             return
         self._shown = now

@@ -121,7 +121,7 @@ def _maps(pictures: FlightPictures, points: list[ControlPoint], placed: bool) ->
             ortho.points(places_m, colour=colour, radius_px=5, label=role)
     if points:
         ortho.labels([point.xyz_m[:2] for point in points], [point.name for point in points])
-    surface = blank().raster(pictures.surface_m, pictures.bounds, label="Height (m)" if placed else "Height")
+    surface = blank().raster(pictures.surface_m, pictures.bounds, label="Elevation" + " (m)" * placed)
     overlap = blank().raster(pictures.overlap, pictures.bounds, label="Photos", limits=(2, 10))
     return [
         page.figure(ortho.svg("Orthophoto"), "The orthophoto, with the route and the photos in white."),

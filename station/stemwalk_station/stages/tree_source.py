@@ -10,7 +10,7 @@ import numpy as np
 from stemwalk_station.formats.crs import LOCAL_UNITS, frame_at, parse_out_crs
 from stemwalk_station.formats.hashes import file_sha256
 from stemwalk_station.formats.results import read_summary, summary_if_any
-from stemwalk_station.formats.tree_table import TreeTable, read_tree_table
+from stemwalk_station.formats.tree_table import TreeTable, plot_key, read_tree_table
 from stemwalk_station.formats.vectors import read_boundary
 from stemwalk_station.stand.records import Site, TreeList
 
@@ -49,10 +49,12 @@ def open_trees(
         path, summary = source / TREES, read_summary(source)
     elif source.name == TREES:
         summary = summary_if_any(source.parent)
+    if summary.get("command") == "campaign" and plot is not None:
+        # The plot's own run knows its boundary and its date.
+        for row in (row for row in summary["plots"] if plot_key(row["plot"]) == plot_key(plot)):
+            summary = summary_if_any(path.parent / row["folder"]) or summary | {"crs": row["crs"]}
     if summary:
         columns, crs = (), summary.get("crs") or crs or "m"
-    if summary.get("command") == "campaign" and plot is not None:
-        crs = next((row["crs"] for row in summary["plots"] if row["plot"] == plot), None) or crs
     table = read_tree_table(path, plot=plot, columns=columns, crs=crs, out_crs=out_crs, need=need)
     return TreeSource(path, table, {path.name: file_sha256(path)}, summary, source.is_dir())
 

@@ -4,7 +4,7 @@ import pyogrio
 import pytest
 from pytest import approx
 
-from stemwalk_station import InputError, describe_stand
+from stemwalk_station import InputError, describe_stand, run_campaign
 from stemwalk_station.formats.tree_table import open_tree_table, read_tree_table, split_by_plot, trees_of
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.stages.inventory import stand_results
@@ -199,3 +199,9 @@ def test_the_input_is_never_overwritten(write, tmp_path):
     with pytest.raises(InputError, match="is an input"):
         describe_stand(table, tmp_path)
     assert table.read_bytes() == before
+
+
+def test_a_campaigns_plot_brings_its_boundary(write, tmp_path):
+    trees = write("tally.csv", "plot,dbh_cm", [("North", 20), ("North", 30)])
+    run_campaign(trees, tmp_path / "season", boundary="rect:0,0,10,10")
+    assert describe_stand(tmp_path / "season", tmp_path / "out", plot="north")["stems_per_ha"] == 200
