@@ -135,6 +135,9 @@ def _guess_columns(rows: list[list[str]]) -> tuple[list[int], list[int] | None]:
     table = np.array([[_number(cell) for cell in row[:width]] for row in rows], float)
     numbered = width > 3 and len(rows) > 2 and bool((np.diff(table[:, 0]) == 1).all())
     start = int(numbered or np.isnan(table[:, 0]).all())
+    has_fractions = (table % 1 > 0).any(axis=0).tolist()
+    if has_fractions[:5] == [False, False, True, True, True]:  # FARO puts the scan's row and column first
+        start = 2
     is_byte = ((table >= 0) & (table <= 255) & (table == np.round(table))).all(axis=0)
     starts = [column for column in range(start + 3, min(width, start + 7) - 2) if is_byte[column:][:3].all()]
     return [start, start + 1, start + 2], [starts[-1] + band for band in range(3)] if starts else None

@@ -31,7 +31,7 @@ from stemwalk_station.geometry.voxels import voxel_keys, voxel_sample
 
 __all__ = ["GROUND", "HIGH_NOISE", "NOISE", "UNCLASSIFIED", "Cloud", "join_clouds"]
 
-CLOUD_SUFFIXES = (".las", ".laz", ".ply", ".xyz", ".pts", ".asc", ".txt", ".csv")
+CLOUD_SUFFIXES = (".las", ".laz", ".ply", ".xyz", ".xyzrgb", ".xyzn", ".pts", ".asc", ".txt", ".csv")
 MOST_POINTS = 5_000_000_000  # in a file that is read in chunks
 MOST_POINTS_HELD = 100_000_000  # in memory at once
 CHUNK_POINTS = 1_000_000
@@ -82,6 +82,13 @@ class CloudFile:
             yield replace(chunk, xyz_m=xyz_m, colours=colours, crs=self.crs, vertical_datum=datum)
         if dropped:
             self._warn(f"{self.path}: {dropped:,} points without a position were left out.")
+
+    def step_m(self, xyz_m: np.ndarray) -> float:
+        """What the file's x or y is rounded to, whichever is coarser, judged by some of its points."""
+        stored = Projection(self.crs, self.projection.source).to_output(xyz_m[:, :2])
+        unit_m = np.ptp(xyz_m[:, :2], axis=0) / np.maximum(np.ptp(stored, axis=0), 1e-12)
+        gaps_m = np.diff(np.sort(stored, axis=0), axis=0) * unit_m
+        return max(float(gaps[gaps > 1e-4].min()) if (gaps > 1e-4).any() else 0.0 for gaps in gaps_m.T)
 
     def read(self) -> Cloud:
         """Every point."""

@@ -42,9 +42,8 @@ def measure_cloud(path: Path, settings: MeasureSettings, run: Run) -> MeasuredPl
 def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
     cloud, voxel_m = thin_chunks(_usable(file, run), MOST_POINTS_KEPT)
     if len(cloud) < 100:
-        raise InputError(
-            file.path, f"is too sparse: the number of its points is {len(cloud)}", "Use the full scan."
-        )
+        cause = f"is too sparse: the number of its points, less those classed as noise, is {len(cloud)}"
+        raise InputError(file.path, cause, "Use the full scan.")
     cloud = _without_strays(cloud, file.path, run)
     sample_m = cloud.xyz_m[:: len(cloud) // 60_000 + 1]
 
@@ -52,6 +51,7 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
         turn = _TURNS[way]
         turned_m = sample_m @ turn.T
         checks.check_size(file, turned_m)
+        checks.check_rounding(file, sample_m)
         frame = frame_at(file.crs, np.median(turned_m, axis=0), cloud.vertical_datum)
         local = replace(cloud, xyz_m=frame.to_local(cloud.xyz_m @ turn.T))
         if voxel_m > _COARSE_VOXEL_M:

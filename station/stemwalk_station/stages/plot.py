@@ -30,6 +30,7 @@ from stemwalk_station.stages.saved_plot import SavedPlot, load_plot
 from stemwalk_station.stems.pairing import different_walks
 
 _KINDS = "a survey's folder, a folder of photos, a video, or a LAS, LAZ, PLY or XYZ cloud"
+_UNREAD_CLOUD_SUFFIXES = (".e57", ".ptx", ".pcd", ".obj", ".glb", ".usdz", ".fls", ".rcp", ".rcs")
 _TABLE_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods", ".tsv")
 
 
@@ -130,6 +131,9 @@ def recognise(path: Path) -> tuple[Path, str]:
             raise InputError(path, "is a table", "For the figures of a tree table, run 'stemwalk stand'.")
         if is_cloud(path):
             return path, "cloud"
+        if path.suffix.lower() in _UNREAD_CLOUD_SUFFIXES:
+            cure = "Export its points as LAZ or PLY, from the scanner's program or from CloudCompare."
+            raise InputError(path, "is a scan in a format that stemwalk does not read", cure)
     elif _is_survey(path):
         return path, "survey"
     elif surveys := sorted(child for child in path.iterdir() if _is_survey(child)):

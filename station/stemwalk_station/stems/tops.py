@@ -13,9 +13,10 @@ from stemwalk_station.stems.records import Stem
 from stemwalk_station.stems.taper import FormPrior
 
 _CELL_M = 0.35
-# A stem's upper sections over those of a usual stem of its height. Whole trees give 0.8 to 1.6, and the
-# median of a plot up to 1.3, since scanners blur the upper stem.
-_STOUT_TREE, _STOUT_PLOT, _STOUT_IF_BLUNT = 1.7, 1.5, 1.25
+# A stem's upper sections over those of a usual stem of its height. Whole trees give 0.8 to 1.6, and whole
+# plots up to 1.3, since scanners blur the upper stem.
+_STOUT_TREE, _STOUT_PLOT, _STOUT_IF_BLUNT = 1.7, 1.4, 1.2
+_STOUT_SPREAD = 0.35  # what one tree may be off its plot by chance
 _BLUNT = 0.85
 
 
@@ -133,6 +134,7 @@ def _are_stumps(tops: list[_Top]) -> bool:
     if len(shapes) == 0:
         return False
     stoutness, bluntness = np.median(shapes, axis=0)
+    stoutness -= _STOUT_SPREAD / np.sqrt(len(shapes))
     return bool(stoutness > (_STOUT_IF_BLUNT if bluntness > _BLUNT else _STOUT_PLOT))
 
 

@@ -40,6 +40,7 @@ FILES = {
     "quoted.csv": text(",", '"id","Northing (m)","Easting (m)","Z"\n', '"{i}"|{y}|{x}|{z}', ",\n\n").encode(),
     "numbered.txt": text(row="{i}|{x}|{y}|{z}").encode(),
     "rgb cloudcompare.asc": text(" ", "//X Y Z R G B\n", COLOURED).encode(),
+    "rgb faro.xyz": text(row="7|{i}|" + COLOURED).encode(),
     "rgb leica.pts": text(" ", "3\n", "{x}|{y}|{z}|17|{r}|{g}|{b}").encode(),
     "rgb text.ply": ply(
         "ascii", b"9\n" + text(row=COLOURED).encode(), before="element camera 1\nproperty int a\n"

@@ -70,6 +70,18 @@ def test_a_cloud_on_its_side_is_stood_up(points, measure_file, signs, way):
     assert way in warnings
 
 
+def test_rounded_coordinates_are_refused(points, measure_file):
+    with pytest.raises(InputError, match="steps of 50 cm"):
+        measure_file((points[::10] + np.array([5e5, 5e6, 0])).astype(np.float32))
+    with pytest.raises(InputError, match="steps of 11 cm"):
+        measure_file(in_crs(points[::10], 4326).round(6), crs="EPSG:4326")
+
+
+def test_false_returns_in_the_air_do_not_pass_for_feet(points, measure_file):
+    strays = np.random.default_rng(0).uniform(-70, 70, (len(points) // 50, 3))
+    assert_both_trees(measure_file(np.vstack([points, strays]))[0])
+
+
 def test_points_without_a_return_are_left_out(points, measure_file):
     plot, warnings = measure_file(
         np.vstack([np.zeros((2000, 3)), points + np.array([5e5, 5e6, 0]), [[np.nan] * 3]])
