@@ -14,7 +14,9 @@ _LEAST_VOTE = 0.05
 _MANY_POINTS = 1000  # a dark stem among dark stems gets a poor vote, but much of its bark is in the cloud
 _LEAST_OWN = 0.2
 _CHANCE_CLARITY = 0.09
+_CHANCE_SECTIONS = 3
 _CHANCE_GIRDLE, _SURE_GIRDLE = 0.3, 0.5
+_USUAL_THINNING = 0.05  # of the diameter, for each metre up the lower stem
 _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 
 
@@ -58,7 +60,7 @@ def real_stems(
 ) -> list[int]:
     """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud.
 
-    `points_m` is the cloud about each. One that its points girdle needs little else.
+    `points_m` is the cloud about each. Points all round it, or one diameter all the way up, can stand in.
     """
     points = np.array([len(candidate.column.offsets_m) for candidate in candidates])
     girdled = np.array([_girdled(lower.spine, about) for lower, about in zip(lowers, points_m, strict=True)])
@@ -73,11 +75,20 @@ def real_stems(
             min(len(traces[i].sections) / 7, 1),
             np.clip(candidates[i].column.filled * np.log10(points[i] / 30), 0, 1.8),
             max(girdled[i] - _CHANCE_GIRDLE, 0) / 0.25,
+            0.6 * own * np.clip(_steady_sections(lowers[i]) - _CHANCE_SECTIONS, 0, 2),
         ]
         merges = any(_overlap_share(spine, other) > 0.3 for other in near)
         if (own > _LEAST_OWN or girdled[i] > _SURE_GIRDLE) and not merges and sum(signs) >= 1.6:
             real.append(i)
     return sorted(real)
+
+
+def _steady_sections(lower: LowerStem) -> int:
+    """How many of the sections, each fitted alone, agree on the stem's thickness."""
+    if not lower.sections:
+        return 0
+    log_cm = np.array([np.log(one.diameter_cm) + _USUAL_THINNING * one.along_m for one in lower.sections])
+    return int(np.sum(np.abs(log_cm - np.median(log_cm)) < 0.06))
 
 
 def _girdled(spine: Spine, xyz_m: np.ndarray) -> float:
