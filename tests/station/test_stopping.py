@@ -10,6 +10,7 @@ import shapely
 
 import stemwalk_station as stemwalk
 from stemwalk_shared import InputError
+from stemwalk_station.formats.band_files import write_capture
 from stemwalk_station.formats.clouds import Cloud, write_cloud
 from stemwalk_station.formats.file_set import write_together
 from stemwalk_station.formats.geopackage import Layer, write_geopackage
@@ -20,6 +21,7 @@ from stemwalk_station.geometry.grid import Grid
 XYZ = np.random.default_rng(0).uniform(0, 50, (3000, 3))
 WRITERS = {
     "é.tif": lambda path: write_raster(path, XYZ.reshape(90, 100), Grid(0, 90, 1, (90, 100)), "EPSG:32633"),
+    "bands.tif": lambda path: write_capture(path, XYZ.reshape(2, 45, 100), ["red", "nir"], {}),
     "é.gpkg": lambda path: write_geopackage(path, [Layer("a", "Point", shapely.points(XYZ[:, :2]))], None),
     "é.laz": lambda path: write_cloud(path, Cloud(XYZ)),
     "é.pdf": stemwalk.write_targets,

@@ -1,9 +1,7 @@
 """A multispectral camera's files, one a band, and the one file a capture that they become."""
 
-import errno
 import math
 import re
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from PIL.ExifTags import Base
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.images import open_image
 from stemwalk_station.formats.photo_folder import Photo, read_photo_folder, some_names
+from stemwalk_station.formats.rasters import replacing_tiff
 from stemwalk_station.spectral.alignment import BandLens
 from stemwalk_station.spectral.radiance import Sensor
 
@@ -143,19 +141,14 @@ def write_capture(
     """A float TIFF that has no place on a map: `tags` hold the position of its camera."""
     count, height, width = bands.shape
     profile = {"count": count, "height": height, "width": width, "dtype": "float32", "nodata": np.nan}
-    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
-    try:
-        with rasterio.open(
-            path, "w", "GTiff", photometric="MINISBLACK", interleave="band", **profile
-        ) as file:
-            file.update_tags(**{name: str(value) for name, value in tags.items() if value is not None})
-            file.descriptions = tuple(names)
-            for number, wavelength_nm in enumerate(wavelengths_nm, 1):
-                if wavelength_nm:
-                    file.update_tags(number, wavelength_nm=f"{wavelength_nm:g}")
-            file.write(bands)
-    except RasterioError as error:
-        raise OSError(errno.EIO, f"could not be written; the disk may be full ({error})", path) from None
+    profile |= {"photometric": "MINISBLACK", "interleave": "band"}
+    with replacing_tiff(path) as partial, rasterio.open(partial, "w", "GTiff", **profile) as file:
+        file.update_tags(**{name: str(value) for name, value in tags.items() if value is not None})
+        file.descriptions = tuple(names)
+        for number, wavelength_nm in enumerate(wavelengths_nm, 1):
+            if wavelength_nm:
+                file.update_tags(number, wavelength_nm=f"{wavelength_nm:g}")
+        file.write(bands)
 
 
 def _numbers(photo: Photo, tag: str | int, count: int | None = None) -> tuple[float, ...] | None:

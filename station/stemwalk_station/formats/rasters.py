@@ -266,8 +266,6 @@ def writing_raster(
 
     Floats take NaN as nodata. Three or four uint8 bands without `band_names` are RGB, or RGB and alpha.
     """
-    with suppress(OSError, AttributeError):  # on a full disk libtiff would print a line for each block
-        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
     is_float = np.dtype(dtype).kind == "f"
     profile: dict[str, Any] = {"driver": "GTiff", "count": bands, "dtype": dtype, "crs": crs}
     profile |= {"height": grid.shape[0], "width": grid.shape[1], "transform": transform_of(grid)}
@@ -275,8 +273,7 @@ def writing_raster(
     is_picture = dtype == "uint8" and bands in (3, 4) and not band_names
     profile |= {"photometric": "RGB" if is_picture else "MINISBLACK"}
     profile |= {"alpha": "YES"} if is_picture and bands == 4 else {}
-    with replacing(path) as partial, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+    with replacing_tiff(path) as partial, rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
         blocks = partial.with_suffix(".blocks.tif")
         try:
             with rasterio.open(
@@ -291,12 +288,23 @@ def writing_raster(
             options = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "bigtiff": "IF_SAFER"}
             options["overview_resampling"] = "AVERAGE" if is_float or is_picture else "NEAREST"
             rasterio.shutil.copy(blocks, partial, driver="COG", **options)
-            with rasterio.open(partial) as written:  # GDAL can close a file on a full disk without a word
-                written.read(window=Window(grid.shape[1] - 1, grid.shape[0] - 1, 1, 1))
-        except _GDAL_ERRORS as error:
-            raise not_written(path, error) from None
         finally:
             blocks.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_tiff(path: Path) -> Iterator[Path]:
+    """`replacing`, for a file that GDAL writes."""
+    with suppress(OSError, AttributeError):  # on a full disk libtiff would print a line for each block
+        ctypes.CDLL(rasterio.shutil.__file__).TIFFSetErrorHandler(None)
+    warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)  # threads rule out `catch_warnings`
+    with replacing(path) as partial:
+        try:
+            yield partial
+            with rasterio.open(partial) as written:  # GDAL can close a file on a full disk without a word
+                written.read(window=Window(written.width - 1, written.height - 1, 1, 1))
+        except _GDAL_ERRORS as error:
+            raise not_written(path, error) from None
 
 
 def write_raster(path: Path, values: np.ndarray, grid: Grid, crs: str | None, **options: Any) -> None:
