@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 GREEN, AMBER, BLUE, RED, GREY, INK = "#2f6b4f", "#d08a1e", "#3579a8", "#b5432f", "#9aa39b", "#1f2a24"
 PALETTE = (GREEN, AMBER, BLUE, RED, "#7d5ba6", "#8a6a45", "#58b0a4", "#c873a0", "#a3a832", "#4d5560")
@@ -41,8 +41,8 @@ def stroke(data: str, colour: str, width: float = 1.5, dashed: bool = False, ext
 def dots(xy_px: np.ndarray, colour: str, radius_px: float, opacity: float = 1.0) -> str:
     """Equal dots as one path. Those that would cover each other are drawn once."""
     grain = 0.1 if len(xy_px) < 1000 else 0.5 if len(xy_px) < 20_000 else 1.5
-    places = np.unique(np.round(xy_px[np.isfinite(xy_px).all(axis=1)] / grain), axis=0) * grain
-    data = "".join(f"M{x:.5g} {y:.5g}h0" for x, y in places.tolist())
+    places = np.unique(np.round(xy_px[np.isfinite(xy_px).all(axis=1)] / grain) @ [1, 1j]) * grain
+    data = "".join(f"M{place.real:.5g} {place.imag:.5g}h0" for place in places.tolist())
     return stroke(
         data, colour, round(2 * radius_px, 1), extra=f'stroke-linecap="round" opacity="{opacity:g}"'
     )
@@ -76,7 +76,7 @@ def svg(
 
 
 def text(x: float, y: float, words: str, anchor: str = "middle") -> str:
-    return str(Markup('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>').format(x, y, anchor, words))
+    return f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{escape(words)}</text>'
 
 
 def coloured(values: np.ndarray, low: float, high: float) -> np.ndarray:

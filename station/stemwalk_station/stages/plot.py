@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -22,7 +23,7 @@ from stemwalk_station.formats.results import SUMMARY, result_folder
 from stemwalk_station.formats.vectors import SUFFIXES, read_boundary, read_layer
 from stemwalk_station.stages.field_notes import lay_notes, read_field_sheet
 from stemwalk_station.stages.measured import MeasuredPlot, MeasureSettings
-from stemwalk_station.stages.plot_results import write_results
+from stemwalk_station.stages.plot_results import load_writers, write_results
 from stemwalk_station.stages.plot_site import lay_out, quality_of
 from stemwalk_station.stages.plot_trees import another_plots_edits, number_stems
 from stemwalk_station.stages.run import Run
@@ -212,7 +213,9 @@ def _measure(path: Path, kind: str, settings: MeasureSettings, run: Run) -> Meas
     if kind == "cloud":
         from stemwalk_station.stages.cloud_plot import measure_cloud
 
-        return measure_cloud(path, settings, run)
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(load_writers)
+            return measure_cloud(path, settings, run)
     if settings.crs:
         run.warn("--crs was not used: it is for clouds. --out-crs chooses the CRS of the results.")
     if kind == "survey":

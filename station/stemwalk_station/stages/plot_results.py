@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +35,13 @@ class _QuietRun(Run):
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)
+
+
+def load_writers() -> None:
+    """Import what writing will need, as a spare thread can do while a small cloud is measured."""
+    # Not pyogrio, whose handler of GDAL's errors holds only in the thread that imports it.
+    for name in ("rasterio.shutil", "rasterio.warp", "xlsxwriter"):
+        import_module(name)
 
 
 def refresh_results(folder: Path) -> None:

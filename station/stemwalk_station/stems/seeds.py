@@ -1,5 +1,6 @@
 """First guesses at stems: pieces of upright, thin surface, each with a rough cylinder."""
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -117,11 +118,12 @@ def _cylinders_in(
         points, leans, counts = points[kept], leans[kept], counts[kept]
     least = max(6, len(points) // 6)
     while len(points) >= least and len(found) < most and np.ptp(points[:, 2]) > 0.4 * WINDOW_M:
-        middle = points.mean(axis=0)
-        xy, z = points[:, :2] - middle[:2], points[:, 2] - middle[2]
-        tried = np.array([leans.mean(axis=0), z @ xy / (z @ z), np.zeros(2)])
-        flat = xy @ [1, 1j] - (tried @ [1, 1j])[:, None] * z  # (leans, points), as complex numbers
-        a, b, c = flat[:, random.integers(len(z), size=(3, _TRIALS))].transpose(1, 0, 2)
+        middle = points.sum(axis=0) / len(points)
+        x, y, z = (points - middle).T
+        xy = x + 1j * y  # places and leans in plan are complex numbers
+        tried = np.array([complex(*leans.sum(axis=0)) / len(z), z @ xy / (z @ z), 0])
+        flat = xy - tried[:, None] * z  # (leans, points)
+        a, b, c = flat.take(random.integers(len(z), size=(3, _TRIALS)), axis=1).transpose(1, 0, 2)
         b, c = b - a, c - a
         centres = (abs(b) ** 2 * c - abs(c) ** 2 * b) / (2j * (b.conj() * c).imag + 1e-12)
         radii, centres = abs(centres), centres + a
@@ -131,12 +133,12 @@ def _cylinders_in(
         # Points inside count against a circle, and of two that fit alike the smaller is the likelier.
         score = (np.maximum(2 - off * off, 0) - (off < -2)) @ np.sqrt(counts[::step], dtype=np.float32)
         score = np.where(radii < MOST_RADIUS_M, score / (1 + 0.3 * radii), -np.inf)
-        lean, trial = np.unravel_index(score.argmax(), score.shape)
+        lean, trial = divmod(int(score.argmax()), _TRIALS)
         centre, radius_m = centres[lean, trial], max(radii[lean, trial], 0.02)
         rest = abs(flat[lean] - centre) - radius_m > 2.5 * tolerance_m
-        if not np.isfinite(score.max()) or (~rest).sum() < least:
+        if not math.isfinite(score[lean, trial]) or len(rest) - np.count_nonzero(rest) < least:
             break
-        direction = np.append(tried[lean], 1) / np.hypot(np.hypot(*tried[lean]), 1)
+        direction = np.array([tried[lean].real, tried[lean].imag, 1]) / math.hypot(abs(tried[lean]), 1)
         centre_m = middle + np.array([centre.real, centre.imag, 0])
         found.append(np.concatenate([centre_m, direction, [radius_m, tolerance_m]]))
         points, leans, counts = points[rest], leans[rest], counts[rest]
