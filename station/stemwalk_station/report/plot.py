@@ -103,7 +103,7 @@ def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
     if not len(rows):
         return
     yield page.paragraph("Each stem at breast height, cut at right angles to its axis.", soft=True)
-    yield section_legend()
+    yield section_legend(from_photos=report.kind != "cloud")
     inches = units.dbh.label == "in"
     yield page.gallery(
         page.figure(
@@ -122,7 +122,9 @@ def _caption(tree: Tree, in_plot: bool, units: Units) -> Markup:
     breast, size = tree.stem.breast, ""
     remarks = [flag.replace("_", " ") for flag in tree.flags] + ["outside"] * (not in_plot)
     if breast:
-        size = f"{units.dbh.text(breast.diameter_cm)} \u00b1 {units.dbh.text(breast.se_cm)} {units.dbh.label}"
+        # Rounded first as in the tree list, or the last digits of the two could differ.
+        dbh, error = map(units.dbh.text, np.round([breast.diameter_cm, breast.se_cm], 2))
+        size = f"{dbh} \u00b1 {error} {units.dbh.label}"
         remarks.insert(0, f"{breast.shape}, {breast.arc_deg:.0f}\u00b0 seen")
     return Markup("<b>Tree {}</b> {}<br>{}").format(tree.tree_id, size, ", ".join(remarks))
 

@@ -12,8 +12,9 @@ _MOST_POINTS, _MOST_TANGENTS = 500, 120
 _INCH_M = 0.0254
 
 
-def section_legend() -> Markup:
-    keys = [("fitted outline", AMBER, "line"), ("points", GREEN, "dot"), ("edges in photos", BLUE, "line")]
+def section_legend(from_photos: bool) -> Markup:
+    keys = [("fitted outline", AMBER, "line"), ("points", GREEN, "dot")]
+    keys += [("edges in photos", BLUE, "line")] * from_photos
     return Markup('<div class="legend">{}</div>').format(Markup().join(drawing.key(*key) for key in keys))
 
 
