@@ -1,7 +1,8 @@
-"""`stemwalk plot` against 3DFin on the real clouds, whole commands from start to finish; or on a huge scan.
+"""`stemwalk plot` against 3DFin on the real clouds, whole commands; on a huge scan; or on cut-off scans.
 
     python tests/bench/clouds.py [--venv DIR] [--only NAME ...] [--turns N]
     python tests/bench/clouds.py --millions 100 [--tiles N]
+    python tests/bench/clouds.py --cut-off
 
 3DFin is installed with uv into its own environment, DIR, unless it is there already. Linux and macOS only.
 The programs take turns, and the median of each one's times counts. Rows are printed as in docs/clouds.md.
@@ -14,11 +15,15 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from stemwalk_station.formats.clouds import Cloud, read_cloud, write_cloud
+from stemwalk_station.stages.cloud_stand import stand_from_cloud
+from stemwalk_station.stages.measured import MeasureSettings
+from stemwalk_station.stages.run import Run
 
 GROUND = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
 CLOUDS = ["pine", "spruce", "pine_plot", "big_conifers_tls", "slope_mls"]
@@ -121,6 +126,29 @@ def huge_scan(millions, side, scratch):
     print(f"{len(trees)} stems; in the first tile {against_reference('pine_plot', trees)}")
 
 
+def cut_off(names, scratch):
+    """Heights from clouds that stop short of the tops, against those measured in the whole cloud."""
+    run, random = Run(scratch), np.random.default_rng(0)
+    counts = Counter()
+    for name in names:
+        xyz_m = read_cloud(GROUND / "clouds" / f"{name}.laz", crs="m").xyz_m
+        xyz_m = xyz_m - np.median(xyz_m, axis=0)
+        whole = stand_from_cloud(xyz_m, None, MeasureSettings(), run)
+        tips = [stem for stem in whole.stems if stem.height.source == "measured"]
+        tall_m = np.median([stem.height.best_m for stem in tips])
+        offsets = (xyz_m - [0, 0, whole.terrain.height_at(np.zeros((1, 2)))[0]]) / tall_m
+        up, chance = offsets[:, 2], random.random(len(xyz_m)) ** 0.5
+        for reach in (0.5, 0.75):  # cut level, at a scanner's range, and fading out
+            for kept in (up < reach, np.linalg.norm(offsets, axis=1) < reach, chance < (reach - up) / 0.3):
+                for stem in stand_from_cloud(xyz_m[kept], None, MeasureSettings(), run).stems:
+                    same = [tip for tip in tips if np.linalg.norm(tip.centre_m - stem.centre_m) < 0.4]
+                    if same and stem.height:
+                        low_m, high_m = stem.height.low_m, stem.height.high_m or np.inf
+                        counts[stem.height.source, bool(low_m <= same[0].height.best_m <= high_m)] += 1
+    for source in ("measured", "modelled", "lower bound"):
+        print(f"{source}: {counts[source, True]} within their bounds, {counts[source, False]} outside")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--venv", type=Path, default=Path(tempfile.gettempdir()) / "3dfin-venv")
@@ -128,6 +156,7 @@ def main():
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--millions", type=float)
     parser.add_argument("--tiles", type=int, default=3, help="of 10 m, along each side of the huge scan")
+    parser.add_argument("--cut-off", action="store_true")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         # As after pip install, both programs start from compiled bytecode.
@@ -135,6 +164,8 @@ def main():
         os.environ.setdefault("PYTHONPYCACHEPREFIX", scratch)
         if options.millions:
             huge_scan(options.millions, options.tiles, Path(scratch))
+        elif options.cut_off:
+            cut_off(options.only, Path(scratch))
         else:
             race(options.only, options.turns, options.venv, Path(scratch))
 
