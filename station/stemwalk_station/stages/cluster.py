@@ -6,11 +6,12 @@ with cluster(scheduler, tasks=len(tiles), memory_gb=1.5, shared=[source]) as wor
 
 import asyncio
 import logging
+import signal
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -159,18 +160,36 @@ def _local(count: int) -> Iterator[Any]:
         TemporaryDirectory(prefix="stemwalk-") as scratch,
         dask.config.set(patient | {"temporary-directory": scratch, "logging.distributed": "critical"}),
         _without_main(),
-        LocalCluster(
-            n_workers=count,
-            threads_per_worker=1,
-            memory_limit=0,  # dask can only pause a worker for memory that it cannot free
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=logging.CRITICAL,
-        ) as local,
-        Client(local, set_as_default=False) as client,
+        ExitStack() as started,
     ):
-        yield client
+        with _deaf_to_ctrl_c():
+            local = LocalCluster(
+                n_workers=count,
+                threads_per_worker=1,
+                memory_limit=0,  # dask can only pause a worker for memory that it cannot free
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+            started.enter_context(local)
+        yield started.enter_context(Client(local, set_as_default=False))
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends it to the workers too, and each would print a traceback. They inherit this mask."""
+    if sys.platform == "win32":
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # whose start would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager
