@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Header
@@ -213,7 +214,8 @@ def _measure(path: Path, kind: str, settings: MeasureSettings, run: Run) -> Meas
     if kind == "cloud":
         from stemwalk_station.stages.cloud_plot import measure_cloud
 
-        with ThreadPoolExecutor(1) as pool:
+        # The matrices are small, and idle BLAS threads would spin on the core that our own threads need.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as pool:
             pool.submit(load_writers)
             return measure_cloud(path, settings, run)
     if settings.crs:
