@@ -1,5 +1,6 @@
 """The size of a reconstruction, from printed targets or from a taped distance."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -47,6 +48,15 @@ class _Sight:
 def scale_from_tape(first: np.ndarray, second: np.ndarray, distance_m: float) -> Scale:
     """From the distance between two camera centres."""
     return Scale(distance_m / float(np.linalg.norm(first - second)), _TAPE_SE_M / distance_m)
+
+
+def mean_scale(scales: Iterable[Scale]) -> tuple[Scale, float]:
+    """The weighted mean of independent sources, and their discord in standard errors."""
+    factors, errors = np.array([(scale.metres_per_unit, scale.se) for scale in scales]).T
+    logs, weights = np.log(factors), errors**-2
+    mean = np.average(logs, weights=weights)
+    discord = float(np.sqrt(weights @ (logs - mean) ** 2 / max(len(logs) - 1, 1)))
+    return Scale(float(np.exp(mean)), max(discord, 1) / float(np.sqrt(weights.sum()))), discord
 
 
 def locate_targets(markers: list[list[Marker]], poses: Poses) -> list[Target]:

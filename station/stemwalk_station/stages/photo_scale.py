@@ -14,7 +14,7 @@ from stemwalk_station.photogrammetry.block import Block, LensPrior
 from stemwalk_station.photogrammetry.block_adjustment import Places, adjust_block
 from stemwalk_station.photogrammetry.block_placing import edge_planes, find_up, levelling
 from stemwalk_station.photogrammetry.geotags import fit_geotags
-from stemwalk_station.photogrammetry.scale import Scale
+from stemwalk_station.photogrammetry.scale import Scale, mean_scale
 from stemwalk_station.stages.measured import MeasureSettings, ScaleCheck
 from stemwalk_station.stages.run import Run
 
@@ -83,15 +83,10 @@ def held_by_rtk(
 
 def agreed_scale(scales: dict[str, Scale], run: Run) -> tuple[Scale, list[ScaleCheck]]:
     """The scale to use, and each source against it. What the user typed is used as it is."""
-    logs = np.log([scale.metres_per_unit for scale in scales.values()])
-    weights = np.array([scale.se for scale in scales.values()]) ** -2.0
-    mean = np.average(logs, weights=weights)
-    scatter = weights @ (logs - mean) ** 2 / max(1, len(logs) - 1)
-    used = scales.get("--scale") or Scale(
-        float(np.exp(mean)), float(np.sqrt(max(1, scatter) / weights.sum()))
-    )
+    mean, discord = mean_scale(scales.values())
+    used = scales.get("--scale") or mean
     checks = [ScaleCheck(name, s.metres_per_unit / used.metres_per_unit, s.se) for name, s in scales.items()]
-    if scatter > 9:
+    if discord > 3:
         ratios = ", ".join(f"{check.source} {check.ratio:.1%}" for check in checks)
         run.warn(
             f"The sources of scale disagree: {ratios} of the scale used. Every length shares that error."

@@ -8,7 +8,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.photogrammetry.pole_model import Walk
 from stemwalk_station.photogrammetry.pole_poses import PlacedWalk
-from stemwalk_station.photogrammetry.scale import scale_from_tape
+from stemwalk_station.photogrammetry.scale import Scale, mean_scale, scale_from_tape
 from stemwalk_station.stages.measured import MeasureSettings, ScaleCheck
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stages.target_scale import target_scale
@@ -29,37 +29,34 @@ def settle_scale(
     run: Run,
 ) -> tuple[float, float, list[ScaleCheck]]:
     """What to multiply lengths by, its relative standard error, and what each source alone says."""
-    sources = []
+    sources: dict[str, Scale] = {}
     if (baseline_m := walk.mounts.baseline_m) > 0:
         se = float(np.hypot(walk.baseline_se_m, _BASELINE_FIT_SE_M)) / baseline_m
-        sources.append(("rig baseline", baseline_m / placed.model.mounts.baseline_m, se))
+        sources["rig baseline"] = Scale(baseline_m / placed.model.mounts.baseline_m, se)
     if placed.gnss_scale_se < _WORST_SE:
-        sources.append(("GNSS", float(placed.gnss_scale), float(placed.gnss_scale_se)))
+        sources["GNSS"] = Scale(float(placed.gnss_scale), float(placed.gnss_scale_se))
     # Targets stand low, and a station's three views overlap, so every other low photo finds them.
     if targets := target_scale(poses, paths, run, np.flatnonzero(poses.lens_of == 0)[::2].tolist()):
-        sources.append(("targets", targets.metres_per_unit, targets.se))
+        sources["targets"] = targets
     if settings.scale:
         first, second = (poses.centre_m[_photo_named(name, poses)] for name in settings.scale[:2])
         if not np.any(first != second):
             raise InputError("--scale", "names one photo twice", "Name two photos taken far apart.")
-        taped = scale_from_tape(first, second, settings.scale[2])
-        sources.append(("--scale", taped.metres_per_unit, taped.se))
+        sources["--scale"] = scale_from_tape(first, second, settings.scale[2])
     if not sources:
         cure = "Restore the other camera's photos, or give --scale PHOTO PHOTO METRES."
         raise InputError(folder, "has no scale: it has photos of one camera only, and too little GNSS", cure)
-    ratios, errors = np.array([source[1:] for source in sources]).T
-    scale = float(np.average(ratios, weights=errors**-2))
-    discord = np.sqrt(np.sum(((ratios - scale) / errors) ** 2) / max(len(sources) - 1, 1))
-    se = float(np.hypot(max(1, discord) / np.sqrt(np.sum(errors**-2)), _MODEL_SE))
-    checks = [ScaleCheck(name, ratio / scale, error) for name, ratio, error in sources]
+    mean, discord = mean_scale(sources.values())
+    scale, se = mean.metres_per_unit, float(np.hypot(mean.se, _MODEL_SE))
+    checks = [ScaleCheck(name, one.metres_per_unit / scale, one.se) for name, one in sources.items()]
     said = ", ".join(f"{check.source} {check.ratio - 1:+.1%}" for check in checks)
     if discord > 3 and se > _WORST_SE:
         cure = "Check the cameras' positions in survey.json, and any --scale or printed targets."
         raise InputError(folder, f"has no usable scale: its sources contradict each other ({said})", cure)
     if discord > 3:
         run.warn(f"The sources of scale disagree ({said}). Calibrate the rig, and tape a few stems.")
-    elif np.sum(errors < _USEFUL_CHECK_SE) < 2:
-        only = sources[int(np.argmin(errors))][0]
+    elif sum(one.se < _USEFUL_CHECK_SE for one in sources.values()) < 2:
+        only = min(sources, key=lambda name: sources[name].se)
         run.warn(
             f"The scale rests on the {only} alone and had no second check. Printed targets would give one."
         )

@@ -155,8 +155,9 @@ def _vote(
 def _widened(salience: np.ndarray, spread: float) -> np.ndarray:
     """Spread by the grid's coarseness, less its mean so that a busy photo gains nothing, and padded."""
     wide = np.zeros(len(salience) + 2, np.float32)
-    for k in np.flatnonzero(salience):
-        for j in range(max(k - int(spread), 0), min(k + int(spread) + 1, len(salience))):
+    for k in range(len(salience)):
+        reach = int(spread) if salience[k] > 0 else 0
+        for j in range(max(k - reach, 0), min(k + reach + 1, len(salience))):
             wide[j + 1] = max(wide[j + 1], salience[k] * (1 - ((k - j) / spread) ** 2))
     wide[1:-1] -= wide[1:-1].mean()
     return wide
