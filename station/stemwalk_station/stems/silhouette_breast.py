@@ -18,7 +18,7 @@ _LOWEST_M, _HIGHEST_M = 0.45, 2.75
 _CLEAR_AGREEMENT, _CLEAR_VIEWS = 0.25, 3
 _LONG_M, _SHORT_M = 1.4, 0.35  # half the length of stem that a fit takes in
 _USUAL_TAPER = 0.006  # of the radius, in metres a metre
-_LUMP_SE = 0.003  # of the diameter: the tape lies on one line, and the edges come from a band
+_LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges come from a band
 
 
 @dataclass(frozen=True)
