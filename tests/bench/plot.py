@@ -26,13 +26,13 @@ from stemwalk_station.simulate.conditions import CLEAN, ROUGH
 SHARED_WALK = Path(__file__).resolve().parents[3] / "shared" / "data" / "survey"
 STATION_S = 6.0
 
-# Name: seed, side in metres and conditions. Keep the seeds from 103 up unseen: tune on others.
+# Name: seed, side in metres and conditions. Keep the seeds from 109 up unseen: tune on others.
 CASES = {
     "small": (100, 4.0, replace(ROUGH, stems_per_ha=1400.0)),
     "shared": None,
     **{f"rough12-{seed}": (seed, 12.0, ROUGH) for seed in (1, 2, 3)},
-    **{f"rough20-{seed}": (seed, 20.0, ROUGH) for seed in (101, 102, 103, 107, 108)},
-    "clean20": (104, 20.0, CLEAN),
+    **{f"rough20-{seed}": (seed, 20.0, ROUGH) for seed in (101, 102, 109, 110, 111)},
+    "clean20": (112, 20.0, CLEAN),
     "rough40": (105, 40.0, ROUGH),
     "base": (106, 12.0, ROUGH),  # the rest are this stand, with one thing changed
     "4608px": (106, 12.0, replace(ROUGH, enlarged_px=4608)),
@@ -45,7 +45,7 @@ CASES = {
 }
 GROUPS = {
     "tuning": ["rough12-1", "rough12-2", "rough12-3", "rough20-101", "rough20-102"],
-    "rough20": ["rough20-103", "rough20-107", "rough20-108"],
+    "rough20": ["rough20-109", "rough20-110", "rough20-111"],
     "conditions": ["base", "float", "no-gnss", "slope25", "blur", "harsh", "leaves"],
     "all": [name for name in CASES if name != "small"],
 }

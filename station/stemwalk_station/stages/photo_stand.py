@@ -12,12 +12,12 @@ from stemwalk_station.stages.measured import MeasureSettings, Stand
 from stemwalk_station.stages.photo_cloud import dense_cloud
 from stemwalk_station.stages.photo_edges import EdgeReader
 from stemwalk_station.stages.photo_stems import find_short_pieces, find_stems
-from stemwalk_station.stages.photo_tips import find_tips
+from stemwalk_station.stages.photo_tips import find_skylines
 from stemwalk_station.stages.run import Run
 from stemwalk_station.stems.axes import level_ground
 from stemwalk_station.stems.axis import LEAST_DIAMETER_M
 from stemwalk_station.stems.crowns import label_points
-from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.heights import estimate_heights, without_borrowed_tips
 from stemwalk_station.stems.measure import with_forks
 from stemwalk_station.stems.silhouette_stem import as_axis, make_stem, with_scale_error, with_top
 from stemwalk_station.stems.tips import crown_reach
@@ -55,8 +55,8 @@ def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> St
     axes = list(map(as_axis, spines))
     stems = [make_stem(one.lower, one.trace, one.points_m, terrain, breast_height_m) for one in found]
     if terrain is not None:
-        tips = find_tips(spines, reader)
-        stems = list(map(with_top, stems, tips, crown_reach(spines, reader.poses)))
+        skylines, crowns_m = find_skylines(spines, reader), crown_reach(spines, reader.poses)
+        stems = without_borrowed_tips(list(map(with_top, stems, spines, skylines, crowns_m)))
     above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
     is_ground = ground_points(above_m) & (terrain is not None)
     return Stand(

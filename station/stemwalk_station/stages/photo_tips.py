@@ -1,18 +1,18 @@
-"""Look for every stem's tip in the photos that show the sky."""
+"""Look for open sky over every stem."""
 
 import numpy as np
 
 from stemwalk_station.formats.images import read_image
 from stemwalk_station.stages.photo_edges import EdgeReader, halved
 from stemwalk_station.stems.spine import Spine
-from stemwalk_station.stems.tips import Skyline, Tip, agreed_tip, line_above, sky_in, skylines
+from stemwalk_station.stems.tips import Skyline, line_above, sky_in, skylines
 
 _LEAST_PX = 560
 _LOOKS_UP = np.sin(np.radians(10))
 _LEAST_SKY = 0.003  # of a photo
 
 
-def find_tips(spines: list[Spine], reader: EdgeReader) -> list[Tip | None]:
+def find_skylines(spines: list[Spine], reader: EdgeReader) -> list[list[Skyline]]:
     if not spines:
         return []
     poses, lines_m = reader.poses, np.array([line_above(spine) for spine in spines])
@@ -26,4 +26,4 @@ def find_tips(spines: list[Spine], reader: EdgeReader) -> list[Tip | None]:
     for photo, found in zip(photos, reader.run.each(look, photos), strict=True):
         for stem, z_m in found.items():
             seen[stem].append(Skyline(z_m - spines[stem].ground_z_m, poses.centre_m[photo]))
-    return list(map(agreed_tip, spines, seen))
+    return seen

@@ -89,7 +89,8 @@ _NAMES = {
     SavedPlot: """run identity name kind date simulated input_hashes options protocol frame terrain stems
         tree_ids layout quality notes sheet species poses photo_paths first_folder warnings timings_s
         dropped_points""",
-    Stem: "centre_m ground_z_m direction breast curve top_m tip_se_m canopy_m crowns_m height fork flags",
+    Stem: """centre_m ground_z_m direction breast curve top_m tip_se_m canopy_m crowns_m sky_m height fork
+        flags""",
     Section: """along_m centre_m diameter_cm se_cm shape arc_deg residual_cm count outline_m points_m
         tangents_m""",
     Height: "best_m low_m high_m source",

@@ -28,6 +28,9 @@ _ODD_TAPER = 0.1  # share of stems whose taper says nothing of their height: for
 _ODD_HEIGHT = 0.015  # share of trees far off the plot's curve
 # The thick trees carry the canopy, unless taller ones outside the list overtop them.
 _DOMINANT, _CROWNS_SE, _OVERTOPPED = 0.9, 0.04, 0.01
+_OWN_SKY, _SKY_SE = 0.25, 0.025  # the share of skylines that are the tree's own, and their error
+_OTHER_CROWNS, _FALSE_SKY = 0.4, 0.03  # how much higher the rest usually are; and for a hole in a crown
+_BORROWED_TIP = 1.06  # a tip this much over the tree's likely height is another tree's
 _WIDEST_MODEL = 3.5  # bounds farther apart than this factor are no estimate
 
 
@@ -57,6 +60,15 @@ def estimate_heights(
         usual_m = usual_height_m(np.array([diameters_cm[i] for i in pooled]))
         chances = dict(zip(pooled, _pool(evidence, tapers, np.log(usual_m), _crowns_m(stems)), strict=True))
     return [replace(stem, height=_height(stem, tips.get(i), chances.get(i))) for i, stem in enumerate(stems)]
+
+
+def without_borrowed_tips(stems: list[Stem]) -> list[Stem]:
+    """Photos can agree on a skyline that is a taller neighbour's. Such a tip stays only as `sky_m`."""
+    tipless = [replace(stem, top_m=None, tip_se_m=None) for stem in stems]
+    return [
+        stem if stem.top_m and likely.height and stem.top_m < _BORROWED_TIP * likely.height.best_m else bare
+        for stem, bare, likely in zip(stems, tipless, estimate_heights(tipless), strict=True)
+    ]
 
 
 def _crowns_m(stems: list[Stem]) -> float | None:
@@ -95,7 +107,17 @@ def _bounds(stem: Stem, tip: tuple[float, float] | None) -> np.ndarray:
     seen_m = max(_seen_m(stem), 1.0)
     over_seen = ndtr((_LOG_HEIGHTS - np.log(seen_m)) / 0.02)
     under_canopy = ndtr((np.log(1.03 * max(stem.canopy_m or np.inf, seen_m)) - _LOG_HEIGHTS) / 0.03)
-    return over_seen * under_canopy + 1e-9
+    return over_seen * under_canopy * _under_sky(stem.sky_m) + 1e-9
+
+
+def _under_sky(sky_m: float | None) -> np.ndarray | float:
+    """The sky begins just over the tree's own tip, or anywhere higher where other crowns are in the way."""
+    if sky_m is None:
+        return 1.0
+    over = np.log(sky_m) - _LOG_HEIGHTS
+    own = np.exp(-0.5 * ((over - _SKY_SE) / _SKY_SE) ** 2) / (_SKY_SE * np.sqrt(2 * np.pi))
+    behind = ndtr(over / _SKY_SE) * np.exp(-np.maximum(over, 0) / _OTHER_CROWNS) / _OTHER_CROWNS
+    return _OWN_SKY * own + (1 - _OWN_SKY) * behind + _FALSE_SKY
 
 
 def _pool(

@@ -44,6 +44,7 @@ class Stem:
     tip_se_m: float | None = None  # set only where `top_m` is the tip itself
     canopy_m: float | None = None  # the height of the canopy over a tree whose own tip is lost in it
     crowns_m: float | None = None  # how high the crowns around it were seen to reach, whosever they are
+    sky_m: float | None = None  # where photos first show open sky on its line: its tip, or another crown's
     height: Height | None = None
     fork: int | None = None  # the stems of one fork share a number
     flags: tuple[str, ...] = ()

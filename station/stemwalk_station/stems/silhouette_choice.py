@@ -29,16 +29,21 @@ class Candidate:
 def distinct(candidates: list[Candidate], known: list[Spine]) -> list[Candidate]:
     """Those with a fair vote, the best first, that overlap neither a better one nor a known stem."""
     chosen: list[Candidate] = []
-    taken = [_discs(spine) for spine in known]
+    taken, votes = [_discs(spine) for spine in known], [np.inf] * len(known)
     for candidate in sorted(
         candidates, key=lambda one: -one.lock.vote - 0.01 * np.log(len(one.column.offsets_m))
     ):
         discs, others = _discs(candidate.lock.spine), np.array(taken).reshape(-1, len(_CHECK_RISES_M), 3)
         apart = np.linalg.norm(others[..., :2] - discs[:, :2], axis=2) / (others[..., 2] + discs[:, 2])
+        # A far thicker one that leads only by its points may be the outline of a whole fork.
+        may_wrap = (others[..., 2].mean(axis=1) > 1.5 * discs[:, 2].mean()) & (
+            np.array(votes) < candidate.lock.vote
+        )
         least_vote = _LEAST_VOTE / (1 + (len(candidate.column.offsets_m) > _MANY_POINTS))
-        if candidate.lock.vote > least_vote and not (apart.mean(axis=1) < 0.85).any():
+        if candidate.lock.vote > least_vote and not ((apart.mean(axis=1) < 0.85) & ~may_wrap).any():
             chosen.append(candidate)
             taken.append(discs)
+            votes.append(candidate.lock.vote)
     return chosen
 
 
@@ -77,7 +82,9 @@ def real_stems(
             max(girdled[i] - _CHANCE_GIRDLE, 0) / 0.25,
             0.6 * own * np.clip(_steady_sections(lowers[i]) - _CHANCE_SECTIONS, 0, 2),
         ]
-        merges = any(_overlap_share(spine, other) > 0.3 for other in near)
+        merges = any(
+            _overlap_share(spine, other) > 0.3 or _overlap_share(other, spine) > 0.8 for other in near
+        )
         if (own > _LEAST_OWN or girdled[i] > _SURE_GIRDLE) and not merges and sum(signs) >= 1.6:
             real.append(i)
     return sorted(real)

@@ -12,7 +12,7 @@ from stemwalk_station.stems.sections import fit_girth
 from stemwalk_station.stems.silhouette_breast import LowerStem
 from stemwalk_station.stems.silhouette_trace import Trace
 from stemwalk_station.stems.spine import Spine
-from stemwalk_station.stems.tips import Tip
+from stemwalk_station.stems.tips import Skyline, agreed_tip, lowest_sky_m
 from stemwalk_station.terrain.model import Terrain
 
 _CLOUD_SE = 0.02  # of a diameter from matched points, which sink into the furrows that a tape bridges
@@ -47,11 +47,15 @@ def make_stem(
     )
 
 
-def with_top(stem: Stem, tip: Tip | None, crowns_m: float | None) -> Stem:
-    stem = replace(stem, crowns_m=crowns_m)
-    if tip is None or stem.ground_z_m is None:
+def with_top(stem: Stem, spine: Spine, skylines: list[Skyline], crowns_m: float | None) -> Stem:
+    if stem.ground_z_m is None:
         return stem
-    return replace(stem, top_m=tip.z_m - stem.ground_z_m, tip_se_m=tip.se_m)
+    stem, ground_z_m = replace(stem, crowns_m=crowns_m), stem.ground_z_m
+    if (sky_m := lowest_sky_m(skylines)) is not None:
+        stem = replace(stem, sky_m=spine.ground_z_m + sky_m - ground_z_m)
+    if (tip := agreed_tip(spine, skylines)) is not None:
+        stem = replace(stem, top_m=tip.z_m - ground_z_m, tip_se_m=tip.se_m)
+    return stem
 
 
 def with_scale_error(stem: Stem, scale_se: float) -> Stem:

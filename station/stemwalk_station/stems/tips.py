@@ -66,10 +66,14 @@ def skylines(lines_m: np.ndarray, poses: Poses, photo: int, sky: np.ndarray) -> 
     return {int(near[i]): float(lines_m[near[i], first[i], 2]) for i in np.flatnonzero((first > 0) & shown)}
 
 
+def lowest_sky_m(seen: list[Skyline]) -> float | None:
+    """The rise that the tree cannot exceed. The very lowest may be a hole in its crown."""
+    return sorted(one.rise_m for one in seen)[1] if len(seen) > 1 else None
+
+
 def agreed_tip(spine: Spine, seen: list[Skyline]) -> Tip | None:
-    if len(seen) < _LEAST_PLACES:
+    if len(seen) < _LEAST_PLACES or (lowest_m := lowest_sky_m(seen)) is None:
         return None
-    lowest_m = sorted(one.rise_m for one in seen)[1]
     agreeing = [one for one in seen if abs(one.rise_m - lowest_m) < _AGREE_M]
     rise_m = float(np.median([one.rise_m for one in agreeing])) - _STEP_M / 2
     cameras_m = np.array([one.camera_m for one in agreeing])

@@ -5,7 +5,7 @@ import pytest
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.height_curve import usual_height_m
-from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.heights import estimate_heights, without_borrowed_tips
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.taper import FormPrior, kunze_height_m
 
@@ -112,3 +112,30 @@ def test_felled_stems_with_a_prior_from_other_forests(shared_data):
     estimate_m, truth_m = np.array(pairs).T
     assert len(pairs) == 215
     assert np.sqrt(np.mean((estimate_m - truth_m) ** 2)) < 0.15 * truth_m.mean()
+
+
+def under_sky(seed):
+    """A third of the skylines are the trees' own."""
+    stems, truth_m = plot(seed, 0)
+    over = np.where(np.arange(28) % 3, np.random.default_rng(seed).uniform(1.05, 1.8, 28), 1.02)
+    return [replace(one, sky_m=sky_m) for one, sky_m in zip(stems, over * truth_m, strict=True)], truth_m
+
+
+def test_skylines_halve_the_error_that_a_plots_heights_share():
+    def shared_error(stems, truth_m):
+        return abs(np.mean([one.height.best_m for one in estimate_heights(stems)] / truth_m) - 1)
+
+    seeds = range(6)
+    with_sky, without = (
+        sum(shared_error(*make(seed)) for seed in seeds) for make in (under_sky, lambda s: plot(s, 0))
+    )
+    assert with_sky < 0.5 * without
+
+
+def test_a_neighbours_skyline_is_no_tip():
+    stems, truth_m = under_sky(4)
+    for i, over in enumerate((1.02, 1.5)):
+        stems[i] = replace(stems[i], sky_m=over * truth_m[i], top_m=over * truth_m[i], tip_se_m=0.8)
+    own, borrowed = (one.height for one in estimate_heights(without_borrowed_tips(stems))[:2])
+    assert (own.source, borrowed.source) == ("measured", "modelled")
+    assert borrowed.low_m < truth_m[1] < borrowed.high_m
