@@ -32,7 +32,7 @@ CASES = {
     "shared": None,
     **{f"rough12-{seed}": (seed, 12.0, ROUGH) for seed in (1, 2, 3)},
     **{f"rough20-{seed}": (seed, 20.0, ROUGH) for seed in (101, 102, 109, 110, 111)},
-    "clean20": (112, 20.0, CLEAN),
+    "clean20": (104, 20.0, CLEAN),
     "rough40": (105, 40.0, ROUGH),
     "base": (106, 12.0, ROUGH),  # the rest are this stand, with one thing changed
     "4608px": (106, 12.0, replace(ROUGH, enlarged_px=4608)),
