@@ -53,13 +53,13 @@ def find_stems(
     candidates = _search(cloud, reader)
     spines = [_footed(candidate.lock.spine, terrain) for candidate in candidates]
     points_m = [cloud.xyz_m[cloud.about(spine)] for spine in spines]
-    lowers = _measure_lowers(spines, points_m, reader, breast_height_m, _RIVALS_M)
-    traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1)
+    lowers = _measure_lowers(spines, points_m, reader, breast_height_m, _SEARCH_PX, _RIVALS_M)
+    traces = _climb([Trace(lower.spine, []) for lower in lowers], reader, 1, _SEARCH_PX)
     real = real_stems(candidates, lowers, traces, reader.poses.centre_m, points_m)
     # Again, now that the cuts run along each stem and no ghost hides a view.
     spines, points_m = [_footed(lowers[i].spine, terrain) for i in real], [points_m[i] for i in real]
     lowers = _measure_lowers(spines, points_m, reader, breast_height_m)
-    traces = _climb([traces[i] for i in real], reader, _STRETCHES - 1)
+    traces = _climb([traces[i] for i in real], reader, _STRETCHES - 1, _MEASURE_PX)
     return list(map(Found, lowers, traces, points_m))
 
 
@@ -85,10 +85,11 @@ def _measure_lowers(
     points_m: list[np.ndarray],
     reader: EdgeReader,
     breast_height_m: float,
+    least_px: int = _MEASURE_PX,
     apart_m: float = Bands.apart_m,
 ) -> list[LowerStem]:
     bands = [replace(lower_bands(spine, breast_height_m), apart_m=apart_m) for spine in spines]
-    cuts, profiles = reader.read(bands, spines, _MEASURE_PX)
+    cuts, profiles = reader.read(bands, spines, least_px)
     return list(
         reader.run.each(
             lambda i: measure_lower(spines[i], cuts[i], profiles, points_m[i], breast_height_m),
@@ -119,15 +120,15 @@ def _locked(columns: list[Column], known: list[Spine], reader: EdgeReader) -> li
     return [Candidate(column, lock) for column, lock in zip(columns, locks, strict=True) if lock]
 
 
-def _climb(traces: list[Trace], reader: EdgeReader, stretches: int) -> list[Trace]:
+def _climb(traces: list[Trace], reader: EdgeReader, stretches: int, least_px: int) -> list[Trace]:
     going = [trace for trace in traces if trace.next_rise_m is not None]
     if not going or not stretches:
         return traces
-    cuts, profiles = reader.read(
-        list(map(upper_bands, going)), [trace.spine for trace in traces], _MEASURE_PX
-    )
+    cuts, profiles = reader.read(list(map(upper_bands, going)), [trace.spine for trace in traces], least_px)
     longer = iter(list(reader.run.each(lambda i: follow(going[i], cuts[i], profiles), range(len(going)))))
-    return _climb([t if t.next_rise_m is None else next(longer) for t in traces], reader, stretches - 1)
+    return _climb(
+        [t if t.next_rise_m is None else next(longer) for t in traces], reader, stretches - 1, least_px
+    )
 
 
 def _footed(spine: Spine, terrain: Terrain) -> Spine:
