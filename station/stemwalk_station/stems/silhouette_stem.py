@@ -48,9 +48,9 @@ def make_stem(
 
 
 def with_top(stem: Stem, spine: Spine, skylines: list[Skyline], crowns_m: float | None) -> Stem:
-    if stem.ground_z_m is None:
+    if (ground_z_m := stem.ground_z_m) is None:
         return stem
-    stem, ground_z_m = replace(stem, crowns_m=crowns_m), stem.ground_z_m
+    stem = replace(stem, crowns_m=crowns_m)
     if (sky_m := lowest_sky_m(skylines)) is not None:
         stem = replace(stem, sky_m=spine.ground_z_m + sky_m - ground_z_m)
     if (tip := agreed_tip(spine, skylines)) is not None:
