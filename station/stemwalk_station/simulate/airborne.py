@@ -19,15 +19,6 @@ class AirborneCloud:
 
 
 @dataclass(frozen=True)
-class CanopyRaster:
-    height_m: np.ndarray  # (rows, columns) above the ground; row 0 is the north
-    ground_m: np.ndarray
-    tree_id: np.ndarray
-    north_west_m: tuple[float, float]  # the outer corner of the first cell
-    cell_m: float
-
-
-@dataclass(frozen=True)
 class TrueTops:
     tree_id: np.ndarray
     xyz_m: np.ndarray
@@ -45,18 +36,6 @@ def airborne_cloud(forest: Forest, per_m2: float = 20.0, margin_m: float = 15.0)
     second_m = forest.ground.under(xy[(tree_id > 0) & (rng.random(count) < _REACHES_GROUND)])
     xyz_m = np.vstack([np.column_stack([xy, z_m]), second_m])
     return AirborneCloud(xyz_m + rng.normal(0, 0.03, xyz_m.shape), np.pad(tree_id, (0, len(second_m))))
-
-
-def canopy_raster(forest: Forest, cell_m: float = 0.25, margin_m: float = 15.0) -> CanopyRaster:
-    """The crowns' outer surface at the middle of each cell, with no noise."""
-    ticks_m = np.arange(cell_m / 2, forest.side_m + 2 * margin_m, cell_m)
-    east, north = np.meshgrid(ticks_m - margin_m, forest.side_m + margin_m - ticks_m)
-    z_m, tree_id = _surface(forest, np.column_stack([east.ravel(), north.ravel()]))
-    ground_m = forest.ground.z(east, north)
-    corner_m = (-margin_m, forest.side_m + margin_m)
-    return CanopyRaster(
-        z_m.reshape(east.shape) - ground_m, ground_m, tree_id.reshape(east.shape), corner_m, cell_m
-    )
 
 
 def true_tops(forest: Forest) -> TrueTops:

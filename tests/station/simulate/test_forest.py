@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from shapely import MultiPoint
 
-from stemwalk_station.simulate.airborne import airborne_cloud, canopy_raster, true_tops
+from stemwalk_station.simulate.airborne import airborne_cloud, true_tops
 from stemwalk_station.simulate.conditions import ROUGH
 from stemwalk_station.simulate.forest import grow_forest
 from stemwalk_station.simulate.route import plan_route
@@ -70,18 +70,12 @@ def test_the_route_covers_the_plot_clear_of_the_stems(forest):
     assert np.abs((np.diff([station.heading_deg for station in route]) + 180) % 360 - 180).max() < 65
 
 
-def test_the_airborne_views_show_the_true_tops(forest):
-    tops, raster, cloud = (
-        true_tops(forest),
-        canopy_raster(forest, 0.2, 2.0),
-        airborne_cloud(forest, 30.0, 2.0),
-    )
+def test_the_airborne_cloud_shows_the_true_tops(forest):
+    tops, cloud = true_tops(forest), airborne_cloud(forest, 30.0, 2.0)
     chosen = np.flatnonzero(tops.dominant & (forest.outside_m(tops.xyz_m[:, :2]) == 0))
     assert 15 < len(chosen) < 32
     for i in chosen:
-        east, north, up = tops.xyz_m[i]
-        cell = int((raster.north_west_m[1] - north) / 0.2), int((east - raster.north_west_m[0]) / 0.2)
-        assert raster.height_m[cell] + raster.ground_m[cell] == pytest.approx(up, abs=1.0)
+        up = tops.xyz_m[i, 2]
         assert -1.5 < cloud.xyz_m[cloud.tree_id == tops.tree_id[i], 2].max() - up < 0.15
     ground_m = cloud.xyz_m[cloud.tree_id == 0]
     assert np.std(ground_m[:, 2] - forest.ground.z(ground_m[:, 0], ground_m[:, 1])) < 0.05
