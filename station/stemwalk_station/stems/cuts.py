@@ -48,6 +48,7 @@ class Bands:
     views: np.ndarray  # the most for each twelfth of the compass
     core: float = 0.0  # the share of the radius that is surely bark
     apart_m: float = 0.02  # a known stem nearer than this hides nothing: it may be this very one
+    behind_m: float = 0.0  # one so close behind spoils a view too: its outline passes for this one's
 
 
 def plan_cuts(
@@ -72,7 +73,8 @@ def plan_cuts(
         apart_m = np.hypot(*(hiding[:, 3, :2] - bands.spine.centres(_HIDING_RISES_M[3:4])[0, :2]).T)
         others = hiding[(apart_m > bands.apart_m) & (apart_m < farthest_m.max())]
         places = np.column_stack([origins, radii_m, farthest_m, bands.views])
-        band, photo = _clear_views(places, order, poses.centre_m, poses.world_from_camera, optics, others).T
+        cameras = poses.centre_m, poses.world_from_camera, optics
+        band, photo = _clear_views(places, order, *cameras, others, bands.behind_m).T
         sight_m = origins[band] - poses.centre_m[photo]
         across = np.cross(sight_m, along[band])
         distance_m = np.linalg.norm(across, axis=1)
@@ -130,6 +132,7 @@ def _clear_views(
     turns: np.ndarray,
     optics: np.ndarray,
     others: np.ndarray,
+    behind_m: float,
 ) -> np.ndarray:
     """Rows of band and photo. `places` has each band's centre, radius, farthest range and views a sector."""
     found = np.empty((int(places[:, 5].sum()) * _SECTORS, 2), np.int64)
@@ -155,7 +158,9 @@ def _clear_views(
             sector = int((np.arctan2(y, x) / (2 * np.pi) + 0.5) * _SECTORS) % _SECTORS
             # Where views are few, two from one spot are a waste.
             again = places[band, 5] < 5 and abs(x - last[sector, 0]) + abs(y - last[sector, 1]) < 0.25
-            if taken[sector] >= places[band, 5] or again or _hidden(centres[photo], x, y, z, radius, others):
+            if taken[sector] >= places[band, 5] or again:
+                continue
+            if _hidden(centres[photo], x, y, z, radius, others, 1 + behind_m / level):
                 continue
             taken[sector] += 1
             last[sector, 0], last[sector, 1] = x, y
@@ -165,8 +170,10 @@ def _clear_views(
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _hidden(camera: np.ndarray, x: float, y: float, z: float, radius: float, others: np.ndarray) -> bool:
-    """Whether another stem stands before the outline of what lies at x, y, z from the camera."""
+def _hidden(
+    camera: np.ndarray, x: float, y: float, z: float, radius: float, others: np.ndarray, farthest: float
+) -> bool:
+    """Whether another stem overlaps what lies at x, y, z from the camera, up to `farthest` times as far."""
     level2 = x * x + y * y
     for other in others:
         node = 3
@@ -175,7 +182,7 @@ def _hidden(camera: np.ndarray, x: float, y: float, z: float, radius: float, oth
             share = (a * x + b * y) / level2
             node = min(max(int((camera[2] + share * z - other[0, 2]) * 2 + 0.5), 0), len(other) - 1)
         if (
-            0 < share < 1
+            0 < share < farthest
             and other[node, 3] > 0
             and abs(a * y - b * x) < np.sqrt(level2) * (other[node, 3] + share * radius)
         ):

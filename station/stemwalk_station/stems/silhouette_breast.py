@@ -18,6 +18,8 @@ _LOWEST_M, _HIGHEST_M = 0.45, 2.75
 _CLEAR_AGREEMENT, _CLEAR_VIEWS = 0.25, 3
 _LONG_M, _SHORT_M = 1.4, 0.35  # half the length of stem that a fit takes in
 _USUAL_TAPER = 0.006  # of the radius, in metres a metre
+_USUAL_THINNING = 0.05  # of the diameter, for each metre up the lower stem
+_LEAST_STEADY, _OUTVOTED = 4, 0.15  # so many sections overrule a breast height that is off by this share
 _LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges come from a band
 
 
@@ -86,9 +88,37 @@ def measure_lower(
         breast, marks = long, [flags.WEAK_EDGES]
     elif _is_swelling(breast.section, sections, long.section) and (above := short(breast_height_m + _STEP_M)):
         breast, marks = above, [flags.SWELLING]
-    marks += [flags.SHORT_ARC] if breast.section.arc_deg < SHORT_ARC_DEG else []
     se_cm = _standard_error(breast, long, sections)
+    if (sound := _outvoted_by(breast.section, sections)) is not None:
+        # The edges there are borrowed, as from the other stem of a fork.
+        guess = _guess(spine, sound.along_m, 0.5 * slack_m)
+        guess = replace(guess, centre_m=sound.centre_m, radius_m=sound.diameter_cm / 200)
+        if again := fit(guess, sound.along_m, 0.8 * _STEP_M, points_m):
+            breast, marks = again, [flags.HIDDEN]
+            se_cm = float(np.hypot(again.section.se_cm, _USUAL_THINNING * sound.diameter_cm))
+    marks += [flags.SHORT_ARC] if breast.section.arc_deg < SHORT_ARC_DEG else []
     return replace(lower, breast=replace(breast.section, se_cm=se_cm), flags=tuple(marks))
+
+
+def steady_sections(sections: list[Section]) -> list[Section]:
+    """Those of the sections, each fitted alone, that agree on the stem's thickness."""
+    if not sections:
+        return []
+    usual = np.median([_thickness(section) for section in sections])
+    return [section for section in sections if abs(_thickness(section) - usual) < 0.06]
+
+
+def _thickness(section: Section) -> float:
+    """The log of its diameter, with the usual taper taken out."""
+    return float(np.log(section.diameter_cm) + _USUAL_THINNING * section.along_m)
+
+
+def _outvoted_by(breast: Section, sections: list[Section]) -> Section | None:
+    """The nearest section of a steady stem that `breast` does not belong to."""
+    steady = steady_sections([s for s in sections if abs(_thickness(s) - _thickness(breast)) > _OUTVOTED])
+    if len(steady) < _LEAST_STEADY:
+        return None
+    return min(steady, key=lambda section: abs(section.along_m - breast.along_m))
 
 
 def _standard_error(breast: Fitted, long: Fitted, sections: list[Section]) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemwalk_station.stems.columns import HIGH_M, LOW_M, MIDDLE_M, Column
-from stemwalk_station.stems.silhouette_breast import LowerStem
+from stemwalk_station.stems.silhouette_breast import LowerStem, steady_sections
 from stemwalk_station.stems.silhouette_trace import Trace
 from stemwalk_station.stems.silhouette_votes import Lock
 from stemwalk_station.stems.spine import Spine
@@ -16,7 +16,6 @@ _LEAST_OWN = 0.2
 _CHANCE_CLARITY = 0.09
 _CHANCE_SECTIONS = 3
 _CHANCE_GIRDLE, _SURE_GIRDLE = 0.3, 0.5
-_USUAL_THINNING = 0.05  # of the diameter, for each metre up the lower stem
 _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 
 
@@ -24,6 +23,16 @@ _CHECK_RISES_M = np.array([1.3, MIDDLE_M, 2.6])
 class Candidate:
     column: Column
     lock: Lock
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A candidate, and what its first measuring showed."""
+
+    column: Column
+    lower: LowerStem
+    trace: Trace
+    points_m: np.ndarray  # the cloud about its lower stem
 
 
 def distinct(candidates: list[Candidate], known: list[Spine]) -> list[Candidate]:
@@ -56,46 +65,33 @@ def unexplained(xyz_m: np.ndarray, near: list[np.ndarray], spines: list[Spine]) 
     return free
 
 
-def real_stems(
-    candidates: list[Candidate],
-    lowers: list[LowerStem],
-    traces: list[Trace],
-    cameras_m: np.ndarray,
-    points_m: list[np.ndarray],
-) -> list[int]:
-    """Indices of those that have about two of three: a clear outline, a way upward, and bark in the cloud.
+def real_stems(examined: list[Examined], known: list[Spine], cameras_m: np.ndarray) -> list[Examined]:
+    """Those that have about two of three: a clear outline, a way upward, and bark in the cloud.
 
-    `points_m` is the cloud about each. Points all round it, or one diameter all the way up, can stand in.
+    Points all round it, or one diameter all the way up, can stand in. None may borrow from a `known` stem.
     """
-    points = np.array([len(candidate.column.offsets_m) for candidate in candidates])
-    girdled = np.array([_girdled(lower.spine, about) for lower, about in zip(lowers, points_m, strict=True)])
-    merit = np.array([lower.clarity for lower in lowers]) + 0.05 * np.log10(points) + 0.1 * girdled
-    real: list[int] = []
+    points = np.array([len(one.column.offsets_m) for one in examined])
+    girdled = np.array([_girdled(one.lower.spine, one.points_m) for one in examined])
+    merit = np.array([one.lower.clarity for one in examined]) + 0.05 * np.log10(points) + 0.1 * girdled
+    real, spines = [], list(known)
     for i in np.argsort(-merit, kind="stable").tolist():
-        spine = traces[i].spine
-        near = [traces[j].spine for j in real if np.hypot(*(traces[j].spine.xy_m[0] - spine.xy_m[0])) < 7]
-        own = _own_share(lowers[i], near, cameras_m)
+        one, spine = examined[i], examined[i].trace.spine
+        near = [other for other in spines if np.hypot(*(other.xy_m[0] - spine.xy_m[0])) < 7]
+        own = _own_share(one.lower, near, cameras_m)
         signs = [
-            np.clip((lowers[i].clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, -0.5, 2),
-            min(len(traces[i].sections) / 7, 1),
-            np.clip(candidates[i].column.filled * np.log10(points[i] / 30), 0, 1.8),
+            np.clip((one.lower.clarity * own**0.5 - _CHANCE_CLARITY) / 0.06, -0.5, 2),
+            min(len(one.trace.sections) / 7, 1),
+            np.clip(one.column.filled * np.log10(points[i] / 30), 0, 1.8),
             max(girdled[i] - _CHANCE_GIRDLE, 0) / 0.25,
-            0.6 * own * np.clip(_steady_sections(lowers[i]) - _CHANCE_SECTIONS, 0, 2),
+            0.6 * own * np.clip(len(steady_sections(one.lower.sections)) - _CHANCE_SECTIONS, 0, 2),
         ]
         merges = any(
             _overlap_share(spine, other) > 0.3 or _overlap_share(other, spine) > 0.8 for other in near
         )
         if (own > _LEAST_OWN or girdled[i] > _SURE_GIRDLE) and not merges and sum(signs) >= 1.6:
             real.append(i)
-    return sorted(real)
-
-
-def _steady_sections(lower: LowerStem) -> int:
-    """How many of the sections, each fitted alone, agree on the stem's thickness."""
-    if not lower.sections:
-        return 0
-    log_cm = np.array([np.log(one.diameter_cm) + _USUAL_THINNING * one.along_m for one in lower.sections])
-    return int(np.sum(np.abs(log_cm - np.median(log_cm)) < 0.06))
+            spines.append(spine)
+    return [examined[i] for i in sorted(real)]
 
 
 def _girdled(spine: Spine, xyz_m: np.ndarray) -> float:

@@ -30,7 +30,7 @@ def make_stem(
             centre_m, direction, float(lower.spine.radii(rise_m)[0]), points_m, breast_height_m
         )
         marks.append(flags.CLOUD_DIAMETER if breast else flags.HIDDEN)
-    elif flags.SWELLING not in marks:
+    elif flags.SWELLING not in marks and flags.HIDDEN not in marks:
         centre_m = breast.centre_m
     foot_m = lower.spine.centres(np.zeros(1))
     if terrain is None:

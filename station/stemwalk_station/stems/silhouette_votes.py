@@ -4,7 +4,7 @@ Each edge is a ray that grazes the stem. Bark, leaves and the stems behind make 
 true outline grazes one circle from every side.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numba
 import numpy as np
@@ -16,6 +16,7 @@ from stemwalk_station.stems.edges import Profiles
 from stemwalk_station.stems.spine import Spine
 
 SMALLEST_RADIUS_M = 0.015
+BEHIND_M = 0.5  # the other stem of a fork lends its outline from this far behind
 _SLABS = 4
 _LEAST_VIEWS = 3
 _WIDE_M, _SURE_VOTE = 0.65, 0.17
@@ -35,6 +36,12 @@ def column_bands(column: Column) -> Bands:
     )
     reach_m = np.full(len(rise_m), max(column.width_m, _WIDE_M) + 0.2)
     return Bands(spine, rise_m + band_m / 2, band_m, reach_m, np.full(len(rise_m), 4))
+
+
+def fork_bands(column: Column) -> Bands:
+    """For a column beside a known stem. Stray points between them widen it, which would cost it views."""
+    bands = column_bands(column)
+    return replace(bands, spine=replace(bands.spine, radius_m=0.6 * bands.spine.radius_m), behind_m=BEHIND_M)
 
 
 def lock_on(column: Column, spine: Spine, cuts: Cuts, profiles: Profiles) -> Lock | None:

@@ -12,9 +12,9 @@ from stemwalk_station.stems.cuts import plan_cuts
 from stemwalk_station.stems.edge_peaks import likeliest_edges
 from stemwalk_station.stems.edges import blank_profiles, read_profiles
 from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
-from stemwalk_station.stems.silhouette_choice import Candidate, real_stems
+from stemwalk_station.stems.silhouette_choice import Examined, real_stems
 from stemwalk_station.stems.silhouette_trace import Trace
-from stemwalk_station.stems.silhouette_votes import Lock
+from stemwalk_station.stems.silhouette_votes import column_bands, fork_bands
 from stemwalk_station.stems.spine import Spine
 from stemwalk_station.stems.tips import Skyline, agreed_tip
 
@@ -102,13 +102,42 @@ def test_a_stem_with_no_clear_outline_is_real_if_its_bark_girdles_it():
     bush_m = rng.uniform([-0.3, -0.3, 0], [0.3, 0.3, 3], (1080, 3))
     lower = LowerStem(spine, [], None, 0.05, (), [])
 
-    def real(xyz_m):
-        candidate = Candidate(
-            Column(np.array([0, 0, 1.75]), np.zeros(2), xyz_m[:, :2], 1.0), Lock(spine, 0.04)
-        )
-        return real_stems([candidate], [lower], [Trace(spine, [])], NO_POINTS, [xyz_m])
+    def real(xyz_m, known=()):
+        column = Column(np.array([0, 0, 1.75]), np.zeros(2), xyz_m[:, :2], 1.0)
+        return len(real_stems([Examined(column, lower, Trace(spine, []), xyz_m)], list(known), NO_POINTS))
 
-    assert (real(bark_m), real(bush_m)) == ([0], [])
+    assert (real(bark_m), real(bush_m), real(bark_m, [spine])) == (1, 0, 0)
+
+
+def test_the_other_stem_of_a_fork_is_sought_in_no_view_along_their_line():
+    bearings_deg = np.arange(0, 360, 30)
+    poses = poses_around(bearings_deg)
+    column = Column(np.array([0, 0, 1.75]), np.zeros(2), ring(np.full(360, 0.1)), 1.0)
+    to_the_north = Spine.straight(0.0, np.array([0, 0.3, 1.3]), np.zeros(2), 0.08)
+
+    def left_out(bands):
+        cuts, _ = plan_cuts([bands], [to_the_north], poses, poses.lenses)
+        return set(bearings_deg) - set(bearings_deg[cuts.photo])
+
+    assert left_out(column_bands(column)) & {0, 180} == {180}
+    assert {0, 180} <= left_out(fork_bands(column)) <= {330, 0, 30, 150, 180, 210}
+
+
+def test_a_steady_stem_overrules_borrowed_edges_at_breast_height():
+    poses = poses_around(range(0, 360, 20))
+    rough = Spine.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.125)
+    cuts, _ = plan_cuts([lower_bands(rough, 1.3)], [], poses, poses.lenses)
+    profiles = blank_profiles(cuts)
+    for photo in np.unique(cuts.photo):
+        image, thick = (photograph(poses, photo, ring(np.full(360, radius_m))) for radius_m in (0.1, 0.13))
+        top, foot = poses.project(photo, np.array([[0, 0, 1.98], [0, 0, 1.02]]))[:, 1].astype(int)
+        image[top:foot] = thick[top:foot]
+        read_profiles(image, LENS, poses, cuts.only(cuts.photo == photo), profiles)
+    lower = measure_lower(rough, cuts, profiles, NO_POINTS, 1.3)
+    assert lower.flags == (flags.HIDDEN,)
+    assert lower.breast.along_m == pytest.approx(0.9)
+    assert lower.breast.diameter_cm == pytest.approx(20, abs=0.5)
+    assert lower.breast.se_cm > 0.9
 
 
 def test_a_leaning_column_is_found_and_a_shrub_is_not():
