@@ -18,7 +18,7 @@ SHORT_ARC_DEG = 120
 # Beams widen, stems sway and twigs cling, so scans show stems tapering less than they do, some far less.
 SCANNED_FORM = FormPrior(median=0.9, stand_spread=0.4)
 _BLUR_PER_M = 0.015  # the error that this adds to a section, as a share of it, for each metre up
-_LEAST_ARC_DEG = 50
+_LEAST_ARC_DEG, _RING_DEG = 50, 330
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
 _MOST_POINTS = 2000  # in a cut
 _PICTURE_POINTS = 400
@@ -131,7 +131,10 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     if girth is None:
         return None
     strays_m = max(abs(girth.diameter_m / 2 - radius_m), np.hypot(*girth.centre_m))
-    if strays_m > 0.3 * radius_m + noise_m or girth.residual_m > 2.5 * noise_m + 0.05 * radius_m:
+    # A whole ring needs no support from the axis, whose circles may have followed one lobe or the twigs.
+    is_ring = girth.arc_deg > _RING_DEG and np.hypot(*girth.centre_m) < max(radius_m, girth.diameter_m / 2)
+    strays = strays_m > 0.3 * radius_m + noise_m and not (is_ring and girth.on_bark.mean() > 0.5)
+    if strays or girth.residual_m > 2.5 * noise_m + 0.05 * radius_m:
         return None
     return Section(
         along_m=along_m,

@@ -15,6 +15,9 @@ _WAVE_PHASES = np.arange(len(_WAVES)) % 2 * np.pi / 2  # a cosine, then a sine
 _TURN = np.linspace(0, 2 * np.pi, 90, endpoint=False)
 _TERMS = {"circle": 3, "ellipse": 5, "outline": 3 + len(_WAVES)}
 _ELLIPSE_DEG, _OUTLINE_DEG = 170, 270
+_MOST_ON_BARK = 0.8  # a fit that holds fewer of the points, or is fuzzy, is tried from other starts
+_CLEARLY = 10.0  # the log likelihood by which another start must win
+_SECTORS = 24
 _GAP_DEG = 40  # a narrower gap between points counts as seen
 
 
@@ -45,19 +48,22 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
     """
     if len(points_m) <= 2 * _TERMS["circle"]:
         return None
-    # Tell bark from clutter with an ellipse: a circle would settle on one side of an oval stem.
     start = _Fit(np.r_[centre_m, radius_m], np.hypot(noise_m, 0.05 * radius_m), np.ones(len(points_m)))
-    fit, shape = _refine(points_m, start, _TERMS["ellipse"], noise_m), "ellipse"
-    held, arc_deg = fit.weights.sum(), _arc_deg(points_m, fit)
-    if held < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
+    if (first := _supported(points_m, start, noise_m)) is None:
         return None
-    circle = _refine(points_m, fit, _TERMS["circle"], noise_m, reweigh=False)
-    if arc_deg < _ELLIPSE_DEG or held < 3 * _TERMS["ellipse"] or not _is_better(points_m, fit, circle):
-        fit, shape = circle, "circle"
-    if arc_deg >= _OUTLINE_DEG and held > 3 * _TERMS["outline"]:
-        lumpy = _refine(points_m, replace(fit, noise_m=1.5 * fit.noise_m), _TERMS["outline"], noise_m)
-        if _is_better(points_m, lumpy, fit):
-            fit, shape = lumpy, "outline"
+    tries = [first]
+    if first.weights.mean() < _MOST_ON_BARK or first.noise_m > 2 * noise_m:
+        # What it took for clutter may be the rest of a lumpy girth, or a thin stem within its twigs.
+        loose = start
+        for wide_m in (0.25 * radius_m, 0.08 * radius_m):
+            loose = _refine(points_m, replace(loose, noise_m=wide_m), _TERMS["outline"], noise_m, rounds=15)
+        if _arc_deg(points_m, loose) >= _OUTLINE_DEG and loose.weights.sum() > 3 * _TERMS["outline"]:
+            tries.append(loose)
+        if core := _supported(points_m, replace(start, terms=start.terms * [1, 1, 0.6]), noise_m):
+            tries.append(core)
+    window_m2 = np.pi * np.max(np.sum((points_m - centre_m) ** 2, axis=1))
+    fit = max(tries, key=lambda one: _evidence(points_m, one, window_m2) + _CLEARLY * (one is first))
+    shape = next(name for name, count in _TERMS.items() if count == len(fit.terms))
 
     # Noise along the girth carries points outward, by its variance over the diameter.
     radii_m = _radii(fit.terms, _TURN)[0] * (1 - min(0.5 * (fit.noise_m / fit.terms[2]) ** 2, 0.1))
@@ -74,6 +80,33 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
         on_bark=fit.weights > 0.5,
         outline_m=outline_m[hull.vertices],
     )
+
+
+def _supported(points_m: np.ndarray, start: _Fit, noise_m: float) -> _Fit | None:
+    """The richest shape near `start` that the points support."""
+    # Tell bark from clutter with an ellipse: a circle would settle on one side of an oval stem.
+    fit = _refine(points_m, start, _TERMS["ellipse"], noise_m)
+    held, arc_deg = fit.weights.sum(), _arc_deg(points_m, fit)
+    if held < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
+        return None
+    circle = _refine(points_m, fit, _TERMS["circle"], noise_m, reweigh=False, rounds=3)
+    if arc_deg < _ELLIPSE_DEG or held < 3 * _TERMS["ellipse"] or not _is_better(points_m, fit, circle):
+        fit = circle
+    if arc_deg >= _OUTLINE_DEG and held > 3 * _TERMS["outline"]:
+        lumpy = _refine(points_m, replace(fit, noise_m=1.5 * fit.noise_m), _TERMS["outline"], noise_m)
+        if _is_better(points_m, lumpy, fit):
+            return lumpy
+    return fit
+
+
+def _evidence(points_m: np.ndarray, fit: _Fit, window_m2: float) -> float:
+    """The log likelihood of bark along the girth and clutter over the window, less a price for each term."""
+    off_m, _, angles = _model(points_m, fit.terms)
+    sectors, share = _sectors(angles), np.clip(fit.weights.mean(), 0.1, 0.97)
+    seen = np.bincount(sectors, fit.weights, _SECTORS) > 0.5
+    bark_m2 = np.sqrt(2 * np.pi) * fit.noise_m * 2 * np.pi * fit.terms[2] * max(seen.mean(), 1 / _SECTORS)
+    bark = seen[sectors] * np.exp(-0.5 * np.minimum((off_m / fit.noise_m) ** 2, 100)) / bark_m2
+    return float(np.log(share * bark + (1 - share) / window_m2).sum() - 1.5 * len(fit.terms))
 
 
 def unseen_girth_se(arc_deg: np.ndarray | float) -> np.ndarray | float:
@@ -107,26 +140,32 @@ def _stiffness(radius_m: float, count: int) -> np.ndarray:
     return np.r_[np.full(3, 1e-3), (_WAVE_SIZE * radius_m) ** -2.0][:count]
 
 
+def _sectors(angles: np.ndarray) -> np.ndarray:
+    return ((angles + np.pi) / (2 * np.pi) * _SECTORS).astype(int) % _SECTORS
+
+
 def _worth(angles: np.ndarray, weights: np.ndarray, noise_m: float) -> np.ndarray:
     """Weights for least squares. A sector's points share their errors, so many say no more than ten."""
-    sectors = ((angles + np.pi) / (2 * np.pi) * 24).astype(int) % 24
-    return weights / (1 + np.bincount(sectors, weights, 24)[sectors] / 10) / noise_m**2
+    sectors = _sectors(angles)
+    return weights / (1 + np.bincount(sectors, weights, _SECTORS)[sectors] / 10) / noise_m**2
 
 
 def _refine(
-    points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float, reweigh: bool = True
+    points_m: np.ndarray, start: _Fit, count: int, usual_noise_m: float, reweigh: bool = True, rounds: int = 9
 ) -> _Fit:
     """Least squares on `count` terms, with each point weighed by its chance of being bark."""
     terms = np.r_[start.terms, np.zeros(count)][:count]
     noise_m, weights, share = start.noise_m, start.weights, 0.7
-    stiffness = _stiffness(terms[2], count)
+    usual = stiffness = _stiffness(terms[2], count)
     window_m = max(np.ptp(_model(points_m, terms)[0]), 10 * noise_m)
-    for _ in range(9 if reweigh else 3):
+    for _ in range(rounds):
         off_m, slopes, angles = _model(points_m, terms)
         if reweigh:
             peak = share / (np.sqrt(2 * np.pi) * noise_m)
             bark = peak * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
             weights = bark / (bark + (1 - share) / window_m)
+        if count == _TERMS["outline"]:  # with most of the girth in view, a large lump is believed
+            stiffness = usual / np.maximum(1, usual * terms**2 / 4)
         weighted = slopes.T * _worth(angles, weights, noise_m)
         pull = weighted @ off_m
         pull[3:] -= stiffness[3:] * terms[3:]

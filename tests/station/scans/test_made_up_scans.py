@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import ConvexHull
 
 from stemwalk_station.stems import flags
+from stemwalk_station.stems.sections import fit_girth
 from stemwalk_station.terrain.ground import find_ground
 
 
@@ -177,3 +179,21 @@ def test_the_ground_is_found_among_strays_and_shrubs(scan):
     terrain = find_ground(np.vstack([points, strays]))
     xy_m = plot.random.uniform(0.3, 9.7, (500, 2))
     assert np.sqrt(np.mean((terrain.height_at(xy_m) - plot.ground_z(*xy_m.T)) ** 2)) < 0.03
+
+
+@pytest.mark.parametrize("guess_m", [(0.04, 0, 0.15), (-0.02, 0.04, 0.15), (0, 0, 0.2)])
+def test_a_lumpy_girth_is_found_from_a_circle_on_one_of_its_lobes(guess_m):
+    random = np.random.default_rng(0)
+    angle = random.uniform(0, 2 * np.pi, 400)
+    radius_m = 0.2 * (1 + sum(0.3 / k * np.cos(k * angle + k) for k in (3, 4, 5)))
+    bark_m = radius_m[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    girth = fit_girth(random.normal(bark_m, 0.004), np.array(guess_m[:2]), guess_m[2], 0.005)
+    assert girth.diameter_m == pytest.approx(ConvexHull(bark_m).area / np.pi, abs=0.005)
+
+
+def test_a_thin_stem_is_found_from_a_circle_on_its_twigs():
+    random = np.random.default_rng(0)
+    radius_m = np.r_[random.normal(0.04, 0.004, 120), random.uniform(0.055, 0.11, 140)]
+    angle = random.uniform(0, 2 * np.pi, len(radius_m))
+    points_m = radius_m[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    assert fit_girth(points_m, np.zeros(2), 0.075, 0.006).diameter_m == pytest.approx(0.08, abs=0.004)

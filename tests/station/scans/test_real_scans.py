@@ -56,10 +56,14 @@ def test_tops_beyond_the_scanners_reach_are_not_measured(real_points, real_stand
     chance = np.clip((10.5 - offsets_m[:, 2]) / 5, 0, 1) ** 2
     fading = np.random.default_rng(0).random(len(points)) < chance
     stand = measure(points[np.linalg.norm(offsets_m, axis=1) < 10.5 if end == "range" else fading])
-    assert {stem.height.source for stem in stand.stems} == {"modelled"}
+    sources = [stem.height.source for stem in stand.stems]
+    # One pine halves its diameter by 7 m. Its bounds lie at the width from which only the lower is given.
+    assert "measured" not in sources
+    assert sources.count("modelled") >= len(sources) - 1
     within = []
     for tree in (tree for tree in whole.stems if tree.height.source == "measured"):
         height = min(stand.stems, key=lambda stem: np.linalg.norm(stem.centre_m - tree.centre_m)).height
+        assert height.source == "modelled"
         within.append(height.low_m < tree.height.best_m < height.high_m)
     assert np.mean(within) > 0.85
 
