@@ -4,8 +4,18 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-MATHS = {"photogrammetry", "terrain", "stems", "stand", "canopy", "flight", "spectral", "geometry"}
-LAYERS = [{"cli"}, {"stages"}, {"formats"}, {"report", "review", "sync"}, MATHS, {"simulate"}]
+MATHS = {
+    "photogrammetry",
+    "terrain",
+    "stems",
+    "treelist",
+    "stand",
+    "canopy",
+    "flight",
+    "spectral",
+    "geometry",
+}
+LAYERS = [{"cli"}, {"app"}, {"stages"}, {"formats"}, {"report", "sync"}, MATHS, {"simulate"}]
 
 
 def imports(folder):

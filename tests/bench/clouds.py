@@ -20,10 +20,10 @@ from pathlib import Path
 
 import numpy as np
 
-from stemwalk_station.formats.clouds import Cloud, read_cloud, write_cloud
-from stemwalk_station.stages.cloud_stand import stand_from_cloud
-from stemwalk_station.stages.measured import MeasureSettings
-from stemwalk_station.stages.run import Run
+from stemwalk_station.formats.clouds.cloud_files import Cloud, read_cloud, write_cloud
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot.cloud_stand import stand_from_cloud
+from stemwalk_station.stages.plot.measured import MeasureSettings
 
 GROUND = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
 CLOUDS = ["pine", "spruce", "pine_plot", "big_conifers_tls", "slope_mls"]

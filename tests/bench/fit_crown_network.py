@@ -27,7 +27,7 @@ from torch.nn import functional
 
 from stemwalk_station.canopy.network import LAYERS, PIXEL_M, REACH_CELLS, STEP, network_input, run_layers
 from stemwalk_station.canopy.surface import highest_in_cells, pit_free
-from stemwalk_station.formats.rasters import open_raster
+from stemwalk_station.formats.gis.rasters import open_raster
 from stemwalk_station.geometry.grid import Grid
 
 SCORED = {f"TEAK_0{n}" for n in (43, 45, 46, 49, 50, 52, 53, 54, 57, 58, 60, 61)} | {"SJER_052", "OSBS_029"}

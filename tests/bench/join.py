@@ -18,8 +18,8 @@ import shapely
 from scipy.spatial import KDTree
 
 import stemwalk_station as stemwalk
-from stemwalk_station.formats.clouds import Cloud, write_cloud
-from stemwalk_station.formats.vectors import read_layer
+from stemwalk_station.formats.clouds.cloud_files import Cloud, write_cloud
+from stemwalk_station.formats.gis.vectors import read_layer
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.geometry.frame import frame_about
 from stemwalk_station.simulate.airborne import airborne_cloud, true_tops

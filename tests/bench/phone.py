@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_station import plot
-from stemwalk_station.photogrammetry.markers import white_cells
+from stemwalk_station.photogrammetry.targets.markers import white_cells
 from stemwalk_station.simulate.handheld import HandheldScene
 from stemwalk_station.simulate.scoring import score_result
 

@@ -85,7 +85,7 @@ def child(job, walk, out, stations):
         print("stage", json.dumps([stage, time.time(), sum(os.times()[:4])]), flush=True)
 
     if job == "stemwalk":
-        from stemwalk_station.stages.plot import plot
+        from stemwalk_station.stages.plot.measure_plot import plot
 
         log = logging.getLogger("stemwalk")
         log.setLevel(logging.INFO)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stemwalk_station.formats.csv_out import write_csv
+from stemwalk_station.formats.tables.csv_out import write_csv
 
 
 def random_trees(count, side_m, random):

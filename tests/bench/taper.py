@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 from scipy.optimize import brentq
 
-from stemwalk_station.stems.heights import estimate_heights
+from stemwalk_station.stems.heights.estimate import estimate_heights
+from stemwalk_station.stems.heights.taper import FormPrior, kunze_height_m
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.taper import FormPrior, kunze_height_m
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
 TAPE_SE_CM = 0.15

@@ -19,14 +19,14 @@ from scipy.spatial import KDTree
 import stemwalk_station as stemwalk
 from stemwalk_shared import SurveyWriter
 from stemwalk_shared.survey import Header
-from stemwalk_station.formats.calibration import read_rig
-from stemwalk_station.formats.clouds import GROUND, Cloud, write_cloud
-from stemwalk_station.formats.csv_out import write_csv
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.geotags import with_geotag
-from stemwalk_station.formats.rasters import write_raster
-from stemwalk_station.formats.workbook import write_workbook
+from stemwalk_station.formats.clouds.cloud_files import GROUND, Cloud, write_cloud
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.rasters import write_raster
+from stemwalk_station.formats.photos.calibration import read_rig
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.formats.photos.geotags import with_geotag
+from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.simulate.drone_flight import write_flight
 from stemwalk_station.simulate.handheld import HandheldScene

@@ -21,7 +21,7 @@ from typer.main import get_command
 
 from stemwalk_device.cli import command_line
 from stemwalk_station.cli import app
-from stemwalk_station.stages import cluster
+from stemwalk_station.stages.engine import workers
 
 PROJECT = Path(__file__).resolve().parents[2]
 PAGES = sorted(
@@ -145,7 +145,7 @@ def run(words, monkeypatch):
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_the_examples_run(page, inputs, servers, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cluster, "CORES", 1)  # workers take longer to start than these inputs to measure
+    monkeypatch.setattr(workers, "CORES", 1)  # workers take longer to start than these inputs to measure
     for example in examples(page):
         if isinstance(example, str):
             for node in ast.walk(ast.parse(example)):

@@ -15,12 +15,12 @@ import shapely
 
 import stemwalk_station as stemwalk
 from stemwalk_shared import InputError
-from stemwalk_station.formats.band_files import write_capture
-from stemwalk_station.formats.clouds import Cloud, write_cloud
-from stemwalk_station.formats.file_set import write_together
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.lock import locked, locked_beside
-from stemwalk_station.formats.rasters import write_raster
+from stemwalk_station.formats.clouds.cloud_files import Cloud, write_cloud
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.rasters import write_raster
+from stemwalk_station.formats.photos.band_files import write_capture
+from stemwalk_station.formats.store.file_set import write_together
+from stemwalk_station.formats.store.lock import locked, locked_beside
 from stemwalk_station.geometry.grid import Grid
 
 XYZ = np.random.default_rng(0).uniform(0, 50, (3000, 3))

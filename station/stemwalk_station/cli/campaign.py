@@ -32,7 +32,7 @@ def campaign(
     out_crs: options.OutCrs = None,
 ) -> None:
     """Process many plots, and estimate the whole forest."""
-    from stemwalk_station.stages.campaign import run_campaign
+    from stemwalk_station.stages.campaign.run_campaign import run_campaign
 
     summary = run_campaign(
         sources,

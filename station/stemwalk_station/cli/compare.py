@@ -36,7 +36,7 @@ def compare(
     crs: options.Crs = None,
 ) -> None:
     """Pair a tree list with the field's, and report the errors."""
-    from stemwalk_station.stages.compare import compare
+    from stemwalk_station.stages.stand.compare import compare
 
     summary = compare(
         ours,

@@ -15,6 +15,6 @@ def import_cards(
     ] = None,
 ) -> None:
     """Make a survey from two cameras' cards and an NMEA log."""
-    from stemwalk_station.stages.import_cards import import_cards
+    from stemwalk_station.stages.transfer.import_cards import import_cards
 
     import_cards(lower, upper, out, rig=rig, nmea=nmea, clock_offset_s=clock_offset)

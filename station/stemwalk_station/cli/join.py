@@ -13,7 +13,7 @@ def join(
     out: options.Out,
 ) -> None:
     """Give walked stems their crowns and heights from a flight."""
-    from stemwalk_station.stages.join import join
+    from stemwalk_station.stages.join.join_flight import join
 
     summary = join(plot, canopy, out)
     show_headline(out, summary, "Stems with a crown: {stems_with_crown:,}", "drone heights {drone_heights:,}")

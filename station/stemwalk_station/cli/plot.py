@@ -34,7 +34,7 @@ def plot(
 ) -> None:
     """Measure a plot: its tree list, stand figures and report."""
     with importing():
-        from stemwalk_station.stages.plot import plot
+        from stemwalk_station.stages.plot.measure_plot import plot
 
     summary = plot(
         source,

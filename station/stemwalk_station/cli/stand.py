@@ -21,7 +21,7 @@ def stand(
     out_crs: options.OutCrs = None,
 ) -> None:
     """Work out the stand figures and report of any tree table."""
-    from stemwalk_station.stages.stand import describe_stand
+    from stemwalk_station.stages.stand.describe_stand import describe_stand
 
     summary = describe_stand(
         trees,

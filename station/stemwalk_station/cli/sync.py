@@ -18,6 +18,6 @@ def sync(
     ] = None,
 ) -> None:
     """Copy surveys from the pole or its card."""
-    from stemwalk_station.stages.sync import sync_surveys
+    from stemwalk_station.stages.transfer.sync import sync_surveys
 
     sync_surveys(source, dest, code=code, delete=delete, rig=rig)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from stemwalk_station.photogrammetry.chessboard_fit import CameraFit, rms
+from stemwalk_station.photogrammetry.targets.chessboard_fit import CameraFit, rms
 from stemwalk_station.report import page
 from stemwalk_station.report.charts import GREEN, RED, Chart, Map
 from stemwalk_station.report.page import Figure, number

@@ -14,9 +14,9 @@ from stemwalk_station.report.sections import section_legend, section_picture
 from stemwalk_station.report.stand import provisional_notice
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
-from stemwalk_station.stems.edits import Edit, describe
-from stemwalk_station.stems.layout import Layout, Quality
-from stemwalk_station.stems.trees import MEANINGS, Tree
+from stemwalk_station.treelist.edits import Edit, describe
+from stemwalk_station.treelist.layout import Layout, Quality
+from stemwalk_station.treelist.trees import MEANINGS, Tree
 
 MOST_SECTIONS = 1000
 _KINDS = {"survey": "Pole survey", "photos": "Photos", "video": "Video", "cloud": "Point cloud"}

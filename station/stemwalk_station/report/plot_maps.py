@@ -8,8 +8,8 @@ from stemwalk_station.report import page
 from stemwalk_station.report.charts import AMBER, BLUE, GREEN, GREY, INK, RED, Map
 from stemwalk_station.report.units import Units
 from stemwalk_station.stand.records import Inventory
-from stemwalk_station.stems.coverage import GOOD, POOR, UNSEEN
-from stemwalk_station.stems.layout import Layout
+from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
+from stemwalk_station.treelist.layout import Layout
 
 _ROUTE = "#8fb3cc"
 _THICKEST_PX = 10

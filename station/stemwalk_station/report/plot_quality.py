@@ -10,9 +10,9 @@ from stemwalk_station.report.page import Figure, number
 from stemwalk_station.report.plot_maps import coverage_map, gap_letter
 from stemwalk_station.report.units import Units
 from stemwalk_station.stand.records import Inventory
-from stemwalk_station.stems.coverage import GOOD, GOOD_SPREAD_DEG, POOR, RANGE_M, UNSEEN
-from stemwalk_station.stems.layout import Layout, Quality
-from stemwalk_station.stems.trees import Tree, tape_check
+from stemwalk_station.treelist.coverage import GOOD, GOOD_SPREAD_DEG, POOR, RANGE_M, UNSEEN
+from stemwalk_station.treelist.layout import Layout, Quality
+from stemwalk_station.treelist.trees import Tree, tape_check
 
 _USEFUL_CHECK_SE = 0.02  # a rougher source would not show a shifted mount
 _DISAGREEING_SE = 3.0

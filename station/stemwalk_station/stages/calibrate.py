@@ -17,13 +17,13 @@ from stemwalk_shared.frames import pole_from_camera
 from stemwalk_shared.survey import Rig
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.flight.clocks import pair_times, stamp_s
-from stemwalk_station.formats.calibration import calibration_json, lens_fields, read_rig, rig_fields
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.formats.file_set import write_together
-from stemwalk_station.formats.images import read_image
-from stemwalk_station.formats.photo_folder import PHOTO_SUFFIXES, photo_paths, some_names
-from stemwalk_station.photogrammetry.chessboard import Board, find_corners
-from stemwalk_station.photogrammetry.chessboard_fit import (
+from stemwalk_station.formats.photos.calibration import calibration_json, lens_fields, read_rig, rig_fields
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.formats.photos.images import read_image
+from stemwalk_station.formats.photos.photo_folder import PHOTO_SUFFIXES, photo_paths, some_names
+from stemwalk_station.formats.store.file_set import write_together
+from stemwalk_station.photogrammetry.targets.chessboard import Board, find_corners
+from stemwalk_station.photogrammetry.targets.chessboard_fit import (
     FEWEST_VIEWS,
     CalibrationError,
     CameraFit,
@@ -32,7 +32,7 @@ from stemwalk_station.photogrammetry.chessboard_fit import (
     fit_rig,
 )
 from stemwalk_station.report.calibration import calibration_page
-from stemwalk_station.stages.run import Run, log
+from stemwalk_station.stages.engine.run import Run, log
 
 MOST_VIEWS = 500
 _ENOUGH_VIEWS, _ENOUGH_TILT_DEG, _ENOUGH_COVERAGE, _ENOUGH_FOCAL_SHARE = 8, 20.0, 0.5, 0.01

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from stemwalk_station.simulate.conditions import ROUGH
 from stemwalk_station.simulate.scoring import Score, score_result
-from stemwalk_station.stages.plot import plot
-from stemwalk_station.stages.run import log
+from stemwalk_station.stages.engine.run import log
+from stemwalk_station.stages.plot.measure_plot import plot
 from stemwalk_station.stages.simulate import is_rendered, render_survey
 
 RESULT = "result"

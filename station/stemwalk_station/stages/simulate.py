@@ -7,12 +7,12 @@ from typing import Any
 
 from stemwalk_shared.durable import scratch_folder
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.lock import locked
+from stemwalk_station.formats.store.lock import locked
 from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.walk import write_walk
-from stemwalk_station.stages.option_ranges import check_range
-from stemwalk_station.stages.run import VERSION, Run, log
+from stemwalk_station.stages.engine.option_ranges import check_range
+from stemwalk_station.stages.engine.run import VERSION, Run, log
 
 SIDES_M = (2.0, 100.0)
 WIDTHS_PX = (160, 6000)

@@ -4,9 +4,9 @@ from os import PathLike
 from pathlib import Path
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.lock import locked_beside
-from stemwalk_station.formats.target_sheets import write_target_sheets
-from stemwalk_station.stages.run import log
+from stemwalk_station.formats.photos.target_sheets import write_target_sheets
+from stemwalk_station.formats.store.lock import locked_beside
+from stemwalk_station.stages.engine.run import log
 
 
 def write_targets(out: str | PathLike[str]) -> None:

@@ -12,10 +12,10 @@ from stemwalk_shared import InputError, SurveyWriter
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_shared.survey import Header
 from stemwalk_station import calibrate
-from stemwalk_station.formats.calibration import read_camera, read_rig
+from stemwalk_station.formats.photos.calibration import read_camera, read_rig
 from stemwalk_station.geometry.cameras import Lens
-from stemwalk_station.photogrammetry.chessboard import Board
-from stemwalk_station.photogrammetry.chessboard_fit import fit_camera, fit_rig
+from stemwalk_station.photogrammetry.targets.chessboard import Board
+from stemwalk_station.photogrammetry.targets.chessboard_fit import fit_camera, fit_rig
 
 BOARD = Board(9, 6, 0.08)
 LENS = Lens((800, 600), (420.0, 420.0), (403.0, 296.0))

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 from stemwalk_station import measure_canopy
-from stemwalk_station.formats.clouds import Cloud
+from stemwalk_station.formats.clouds.cloud_files import Cloud
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,8 @@ from affine import Affine
 from scipy.interpolate import LinearNDInterpolator
 
 from stemwalk_station.canopy import scoring
-from stemwalk_station.formats.clouds import read_cloud
-from stemwalk_station.formats.rasters import open_raster, write_raster
+from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.terrain.surfaces import cell_centres, sample
 

@@ -9,9 +9,9 @@ from affine import Affine
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy.inventory import FLAGS
-from stemwalk_station.formats.clouds import Cloud, join_clouds, write_cloud
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.rasters import open_raster, write_raster
+from stemwalk_station.formats.clouds.cloud_files import Cloud, join_clouds, write_cloud
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import shapely
 
-from stemwalk_station.formats.clouds import read_cloud, write_cloud
-from stemwalk_station.formats.rasters import open_raster, write_raster
+from stemwalk_station.formats.clouds.cloud_files import read_cloud, write_cloud
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.stages import canopy_tile
-from stemwalk_station.stages.tiling import tiles_over
+from stemwalk_station.stages.canopy import canopy_tile
+from stemwalk_station.stages.engine.tiling import tiles_over
 
 
 def assert_same(found, whole):

@@ -9,8 +9,8 @@ from pyproj import Transformer
 from stemwalk_shared.errors import InputError
 from stemwalk_station import classify_crowns, measure_canopy
 from stemwalk_station.canopy import classifier
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.rasters import write_raster
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.rasters import write_raster
 from stemwalk_station.geometry.grid import Grid
 
 CRS, GRID = "EPSG:32611", Grid(500_000.0, 4_000_060.0, 0.5, (120, 120))

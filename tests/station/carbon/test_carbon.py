@@ -8,7 +8,7 @@ from pyproj import Transformer
 from stemwalk_shared import InputError
 from stemwalk_station import correct_heights, map_carbon
 from stemwalk_station.canopy import bias, carbon
-from stemwalk_station.formats.rasters import open_raster, write_raster
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 
 CRS, WEST, NORTH = "EPSG:32648", 680_000.0, 200_000.0  # where UTM's metres are the ground's

@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from stemwalk_station.formats.tlog import checksum
+from stemwalk_station.formats.flights.tlog import checksum
 
 GPS_START_S = 315_964_800 - 18  # the Unix time of GPS week 0, with today's leap seconds
 

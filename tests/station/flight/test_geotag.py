@@ -12,8 +12,8 @@ from PIL import Image
 from stemwalk_shared import InputError
 from stemwalk_shared.frames import enu_from_geodetic, geodetic_from_enu
 from stemwalk_station import geotag
-from stemwalk_station.formats.exif import Geotag, read_tags
-from stemwalk_station.formats.geotags import with_geotag
+from stemwalk_station.formats.photos.exif import Geotag, read_tags
+from stemwalk_station.formats.photos.geotags import with_geotag
 
 ORIGIN = (-33.4, -70.6, -20.0)
 START_S = 1_800_000_000.0

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from stemwalk_shared import InputError
-from stemwalk_station.formats import dataflash, tlog
-from stemwalk_station.formats.flight_logs import read_flight_log
+from stemwalk_station.formats.flights import dataflash, tlog
+from stemwalk_station.formats.flights.flight_logs import read_flight_log
 
 
 @pytest.fixture(scope="module")

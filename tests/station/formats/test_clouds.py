@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats import clouds
-from stemwalk_station.formats.clouds import Cloud, open_cloud, read_cloud, thin_chunks, write_cloud
-from stemwalk_station.formats.crs import choose_projection, frame_at
+from stemwalk_station.formats.clouds import cloud_files
+from stemwalk_station.formats.clouds.cloud_files import (
+    Cloud,
+    open_cloud,
+    read_cloud,
+    thin_chunks,
+    write_cloud,
+)
+from stemwalk_station.formats.gis.crs import choose_projection, frame_at
 
 XYZ = np.array([[1.5, 2.25, 3.0], [-4.125, 5.5, 6.75], [7.0, 8.5, -9.25]])
 RGB = np.array([[255, 0, 10], [1, 2, 3], [40, 50, 60]], np.uint8)
@@ -129,7 +135,7 @@ def test_damaged_files_are_read_or_refused_but_never_crash(tmp_path):
 
 def test_the_limit_is_checked_before_the_points_are_held(tmp_path, monkeypatch):
     write_cloud(tmp_path / "cloud.laz", scattered(100))
-    monkeypatch.setattr(clouds, "MOST_POINTS_HELD", 99)
+    monkeypatch.setattr(cloud_files, "MOST_POINTS_HELD", 99)
     with pytest.raises(InputError, match="more than 99 points"):
         read_cloud(tmp_path / "cloud.laz")
 

@@ -8,8 +8,8 @@ from PIL.ExifTags import GPS, IFD, Base
 from PIL.TiffImagePlugin import IFDRational
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.formats.images import read_image
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.formats.photos.images import read_image
 
 PLACE = {1: "S", 2: (31.0, 30.0, 0.0), 3: "W", 4: (35.0, 15.0, 36.0)}
 

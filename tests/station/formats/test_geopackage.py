@@ -5,7 +5,7 @@ import numpy as np
 import pyogrio
 import shapely
 
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 
 
 def test_layers_keep_their_order_types_and_gaps(tmp_path):

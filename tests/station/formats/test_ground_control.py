@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.ground_control import read_control
+from stemwalk_station.formats.flights.ground_control import read_control
 
 LIST = """EPSG:32633
 500010.5 5200020.25 700.1 100.5 200 DJI 0001.JPG gcp1

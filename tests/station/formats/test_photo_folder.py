@@ -6,7 +6,7 @@ from PIL import Image
 from PIL.ExifTags import IFD, Base
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.photo_folder import find_named, read_photo_folder
+from stemwalk_station.formats.photos.photo_folder import find_named, read_photo_folder
 
 
 def shoot(path, taken=None, size_px=(320, 240)):

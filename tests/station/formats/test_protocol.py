@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.protocol import read_protocol
+from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.stand.protocol import Edge, Protocol
 
 

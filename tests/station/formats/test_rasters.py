@@ -4,8 +4,8 @@ import rasterio
 from affine import Affine
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats import rasters
-from stemwalk_station.formats.rasters import open_raster, write_raster, writing_raster
+from stemwalk_station.formats.gis import rasters
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster, writing_raster
 from stemwalk_station.geometry.grid import Grid
 
 UTM = "EPSG:32611"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.results import read_summary, result_folder
+from stemwalk_station.formats.store.results import read_summary, result_folder
 
 
 def run(out, files, command="plot", inputs=()):

@@ -9,11 +9,12 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats import table_cells, tables
-from stemwalk_station.formats.csv_out import guarded, unguarded
-from stemwalk_station.formats.table_cells import readings_of
-from stemwalk_station.formats.table_numbers import parse_number
-from stemwalk_station.formats.tree_table import read_tree_table
+from stemwalk_station.formats.tables import cells
+from stemwalk_station.formats.tables import table as tables
+from stemwalk_station.formats.tables.cells import readings_of
+from stemwalk_station.formats.tables.csv_out import guarded, unguarded
+from stemwalk_station.formats.tables.numbers import parse_number
+from stemwalk_station.formats.tables.tree_table import read_tree_table
 
 CLEAN = "tree,x_m,y_m,dbh_cm,species\n1,1.125,-2.5,20.5,H\u00eatre\n2,1234.5,4,31,Pine\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -184,10 +185,10 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(tables, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limits"):
         read(CLEAN)
-    monkeypatch.setattr(table_cells, "MAX_UNPACKED_BYTES", 100)
+    monkeypatch.setattr(cells, "MAX_UNPACKED_BYTES", 100)
     with pytest.raises(InputError, match="unpacks"):
         read(SAVINGS["workbook"])
-    monkeypatch.setattr(table_cells, "MAX_BYTES", 10)
+    monkeypatch.setattr(cells, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="limit"):
         read(CLEAN)
 

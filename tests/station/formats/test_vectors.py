@@ -7,8 +7,8 @@ from pyproj import Transformer
 from pytest import approx
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.vectors import read_boundary
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.vectors import read_boundary
 
 UTM = "EPSG:32632"
 CORNERS = np.array([(0, 0), (20, 0), (20, 30), (0, 30), (0, 0)]) + np.array([683_000, 5_242_000])

@@ -2,7 +2,11 @@ import cv2
 import numpy as np
 import pytest
 
-from stemwalk_station.photogrammetry.aerial_disparity import FINER_POOLINGS, fine_disparity, pooled_disparity
+from stemwalk_station.photogrammetry.dense.aerial_disparity import (
+    FINER_POOLINGS,
+    fine_disparity,
+    pooled_disparity,
+)
 
 INSIDE = [np.ones((160, 320), bool)] * 2
 

@@ -7,12 +7,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from stemwalk_station.geometry.cameras import Lens, Poses
-from stemwalk_station.photogrammetry import block_adjustment
-from stemwalk_station.photogrammetry.block import Block, LensPrior
-from stemwalk_station.photogrammetry.block_adjustment import NO_PLACES, Places, adjust_block
-from stemwalk_station.photogrammetry.block_placing import fit_places
-from stemwalk_station.photogrammetry.control_fit import Marks, fit_control, fit_shape, sight_points
-from stemwalk_station.photogrammetry.geotags import fit_geotags
+from stemwalk_station.photogrammetry.loose import block_adjustment
+from stemwalk_station.photogrammetry.loose.block import Block, LensPrior
+from stemwalk_station.photogrammetry.loose.block_adjustment import NO_PLACES, Places, adjust_block
+from stemwalk_station.photogrammetry.loose.block_placing import fit_places
+from stemwalk_station.photogrammetry.loose.control_fit import Marks, fit_control, fit_shape, sight_points
+from stemwalk_station.photogrammetry.loose.geotags import fit_geotags
 
 LENS = Lens((1600, 1200), (1200.0, 1200.0), (803.0, 596.0), (-0.06, 0.02, 0.0, 0.0))
 PRIORS = [LensPrior(Lens((1600, 1200), (1215.0, 1215.0), (799.5, 599.5)), 0.015)]

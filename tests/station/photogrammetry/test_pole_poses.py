@@ -7,9 +7,9 @@ import pytest
 
 from stemwalk_shared.frames import enu_from_pole, pole_from_camera
 from stemwalk_station.geometry.cameras import Lens
-from stemwalk_station.photogrammetry.features import Features
-from stemwalk_station.photogrammetry.pole_model import Mounts, PoleModel, Walk
-from stemwalk_station.photogrammetry.pole_poses import place_walk
+from stemwalk_station.photogrammetry.matching.features import Features
+from stemwalk_station.photogrammetry.pole.model import Mounts, PoleModel, Walk
+from stemwalk_station.photogrammetry.pole.poses import place_walk
 
 STATED = Mounts(
     np.array([pole_from_camera(0, 0, 0), pole_from_camera(0, 30, 0)]),

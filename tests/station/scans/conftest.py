@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from stemwalk_station.formats.clouds import read_cloud
-from stemwalk_station.stages.cloud_stand import stand_from_cloud
-from stemwalk_station.stages.measured import MeasureSettings
-from stemwalk_station.stages.run import Run
+from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot.cloud_stand import stand_from_cloud
+from stemwalk_station.stages.plot.measured import MeasureSettings
 
 
 @dataclass

@@ -7,10 +7,10 @@ import pytest
 from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.clouds import GROUND, Cloud, read_cloud, write_cloud
-from stemwalk_station.stages import cloud_plot
-from stemwalk_station.stages.measured import MeasureSettings
-from stemwalk_station.stages.run import Run
+from stemwalk_station.formats.clouds.cloud_files import GROUND, Cloud, read_cloud, write_cloud
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot import cloud_plot
+from stemwalk_station.stages.plot.measured import MeasureSettings
 
 
 @pytest.fixture(scope="module")

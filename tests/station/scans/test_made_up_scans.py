@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.sections import fit_girth
+from stemwalk_station.stems.girth import fit_girth
 from stemwalk_station.terrain.ground import find_ground
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from stemwalk_station.formats.clouds import GROUND, read_cloud
+from stemwalk_station.formats.clouds.cloud_files import GROUND, read_cloud
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.sections import fit_girth
+from stemwalk_station.stems.girth import fit_girth
 
 
 def table(stand):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.frames import enu_from_geodetic
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.photogrammetry import markers
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.photogrammetry.targets import markers
 from stemwalk_station.simulate.drone_flight import write_flight
 from stemwalk_station.simulate.handheld import HandheldScene
 from stemwalk_station.simulate.truth import ORIGIN

@@ -8,9 +8,9 @@ from PIL import Image
 
 from stemwalk_shared import InputError
 from stemwalk_station import measure_reflectance
-from stemwalk_station.formats.captures import band_names
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.formats.rasters import open_raster, write_raster
+from stemwalk_station.formats.gis.rasters import open_raster, write_raster
+from stemwalk_station.formats.photos.captures import band_names
+from stemwalk_station.formats.photos.exif import read_tags
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.spectral.panel import find_panel
 from stemwalk_station.spectral.radiance import Reading, fit_lines

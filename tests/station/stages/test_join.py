@@ -11,8 +11,8 @@ from scipy.spatial import KDTree
 
 from stemwalk_station import InputError, describe_stand, join, measure_canopy, run_campaign
 from stemwalk_station.canopy.join_totals import carry
-from stemwalk_station.formats.clouds import Cloud, write_cloud
-from stemwalk_station.formats.vectors import read_layer
+from stemwalk_station.formats.clouds.cloud_files import Cloud, write_cloud
+from stemwalk_station.formats.gis.vectors import read_layer
 
 CORNER_M, CRS = np.array([500_000.0, 5_200_000.0]), "EPSG:32632"
 SIZE_M = np.array([150.0, 50.0])

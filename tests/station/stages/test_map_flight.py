@@ -12,11 +12,11 @@ from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station import map_flight
-from stemwalk_station.formats.exif import read_tags
-from stemwalk_station.formats.images import read_image
-from stemwalk_station.photogrammetry.markers import CONTROL_NUMBERS, find_markers, white_cells
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.formats.photos.images import read_image
+from stemwalk_station.photogrammetry.targets.markers import CONTROL_NUMBERS, find_markers, white_cells
 from stemwalk_station.simulate.drone_flight import write_flight
-from stemwalk_station.stages import map_flight as stage
+from stemwalk_station.stages.flight import map_flight as stage
 
 FOOT_M = 1200 / 3937
 

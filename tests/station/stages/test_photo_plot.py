@@ -10,13 +10,13 @@ from PIL.ExifTags import Base
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station import plot
-from stemwalk_station.photogrammetry.key_frames import key_frames
-from stemwalk_station.photogrammetry.markers import white_cells
+from stemwalk_station.photogrammetry.matching.key_frames import key_frames
+from stemwalk_station.photogrammetry.targets.markers import white_cells
 from stemwalk_station.simulate.handheld import HandheldScene
 from stemwalk_station.simulate.scoring import score_result
-from stemwalk_station.stages.measured import MeasureSettings
-from stemwalk_station.stages.photo_plot import measure_photos
-from stemwalk_station.stages.run import Run
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot.measured import MeasureSettings
+from stemwalk_station.stages.plot.photo_plot import measure_photos
 
 ENDS = "20240808_145127.png", "20240808_145310.png"
 

@@ -6,7 +6,12 @@ import pytest
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station import write_targets
-from stemwalk_station.photogrammetry.markers import CONTROL_NUMBERS, SCALE_NUMBERS, SIDE_M, find_markers
+from stemwalk_station.photogrammetry.targets.markers import (
+    CONTROL_NUMBERS,
+    SCALE_NUMBERS,
+    SIDE_M,
+    find_markers,
+)
 
 
 def test_the_printed_sheets_are_found_at_their_size(stemwalk, program, tmp_path):

@@ -7,9 +7,10 @@ import pytest
 from pytest import approx
 
 from stemwalk_station import InputError, run_campaign
-from stemwalk_station.formats.plot_table import PlotTable
-from stemwalk_station.stages import campaign, cluster
-from stemwalk_station.stages.campaign_inputs import find_plots
+from stemwalk_station.formats.tables.plot_table import PlotTable
+from stemwalk_station.stages.campaign import run_campaign as campaign_stage
+from stemwalk_station.stages.campaign.campaign_inputs import find_plots
+from stemwalk_station.stages.engine import workers
 from stemwalk_station.stand.sampling import estimate
 
 HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
@@ -27,7 +28,7 @@ def tally(counts):
 
 @pytest.fixture
 def one_core(monkeypatch):
-    monkeypatch.setattr(cluster, "CORES", 1)
+    monkeypatch.setattr(workers, "CORES", 1)
 
 
 def test_the_ilomantsi_campaign(one_core, stemmaps, write, tmp_path, rows_of, json_of):
@@ -129,7 +130,7 @@ def test_a_bad_table_of_plots_is_refused(rows, words, write, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_refused(monkeypatch, write, tmp_path):
-    monkeypatch.setattr(cluster, "CONNECT_S", 0.2)
+    monkeypatch.setattr(workers, "CONNECT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
@@ -138,9 +139,9 @@ def test_a_scheduler_that_does_not_answer_is_refused(monkeypatch, write, tmp_pat
 
 
 def test_memory_limits_the_local_workers(monkeypatch):
-    monkeypatch.setattr(cluster, "CORES", 16)
-    monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
-    assert [cluster.local_workers(*asked) for asked in ((100, 3), (100, 0.1), (3, 0.1), (100, 20))] == [
+    monkeypatch.setattr(workers, "CORES", 16)
+    monkeypatch.setattr(workers, "_free_memory_gb", lambda: 8)
+    assert [workers.local_workers(*asked) for asked in ((100, 3), (100, 0.1), (3, 0.1), (100, 20))] == [
         2,
         16,
         3,
@@ -151,9 +152,9 @@ def test_memory_limits_the_local_workers(monkeypatch):
 def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(
     monkeypatch, write, tmp_path, failing_cluster
 ):
-    monkeypatch.setattr(cluster, "CORES", 2)
-    monkeypatch.setattr(campaign, "TABLES_A_WORKER", 1)
-    monkeypatch.setattr(cluster, "_free_memory_gb", lambda: 8)
+    monkeypatch.setattr(workers, "CORES", 2)
+    monkeypatch.setattr(campaign_stage, "TABLES_A_WORKER", 1)
+    monkeypatch.setattr(workers, "_free_memory_gb", lambda: 8)
     trees = write("trees.csv", HEADER, tally({"a": 7, "b": 5, "c": 4, "d": 3, "e": 2, "f": 4}))
     run_campaign([trees], tmp_path / "local", boundary=SQUARE)
     with failing_cluster(kill_at="remote/plots/*/.cache/new/trees.csv") as address:

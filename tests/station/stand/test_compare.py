@@ -7,7 +7,7 @@ from pytest import approx
 from scipy import stats
 
 from stemwalk_station import InputError, compare, describe_stand
-from stemwalk_station.formats.tree_table import open_tree_table, split_by_plot, trees_of
+from stemwalk_station.formats.tables.tree_table import open_tree_table, split_by_plot, trees_of
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.stand.agreement import agreement
 from stemwalk_station.stand.pairing import NoFitError, pair_trees

@@ -5,10 +5,15 @@ import pytest
 from pytest import approx
 
 from stemwalk_station import InputError, describe_stand, run_campaign
-from stemwalk_station.formats.tree_table import open_tree_table, read_tree_table, split_by_plot, trees_of
+from stemwalk_station.formats.tables.tree_table import (
+    open_tree_table,
+    read_tree_table,
+    split_by_plot,
+    trees_of,
+)
 from stemwalk_station.geometry.boundary import Boundary
-from stemwalk_station.stages.inventory import stand_results
-from stemwalk_station.stages.run import Run
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.stand.inventory import stand_results
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import COLUMNS, Site, TreeList

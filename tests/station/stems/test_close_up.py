@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stemwalk_station.stems.close_up import close_up_stem
+from stemwalk_station.stems.photos.close_up import close_up_stem
 
 CAMERAS_M = np.array([[0.5, 0, 0], [0, 0.5, 0], [-0.5, 0, 0]])
 

@@ -4,9 +4,9 @@ import shapely
 
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
-from stemwalk_station.stems.coverage import GOOD, POOR, UNSEEN, cloud_coverage, photo_coverage
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.terrain.model import Terrain
+from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN, cloud_coverage, photo_coverage
 
 
 def grade_at(x, y, stems=()):

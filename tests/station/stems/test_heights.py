@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.height_curve import usual_height_m
-from stemwalk_station.stems.heights import estimate_heights, without_borrowed_tips
+from stemwalk_station.stems.heights.estimate import estimate_heights, without_borrowed_tips
+from stemwalk_station.stems.heights.height_curve import usual_height_m
+from stemwalk_station.stems.heights.taper import FormPrior, kunze_height_m
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.taper import FormPrior, kunze_height_m
 
 
 def stem(dbh_cm, height_m, seen_m, random, form=1.2, tip=False):

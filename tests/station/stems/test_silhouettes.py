@@ -7,16 +7,16 @@ import pytest
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.columns import Column, find_columns
-from stemwalk_station.stems.cuts import plan_cuts
-from stemwalk_station.stems.edge_peaks import likeliest_edges
-from stemwalk_station.stems.edges import blank_profiles, read_profiles
-from stemwalk_station.stems.silhouette_breast import LowerStem, lower_bands, measure_lower
-from stemwalk_station.stems.silhouette_choice import Examined, real_stems
-from stemwalk_station.stems.silhouette_trace import Trace
-from stemwalk_station.stems.silhouette_votes import column_bands, fork_bands
-from stemwalk_station.stems.spine import Spine
-from stemwalk_station.stems.tips import Skyline, agreed_tip
+from stemwalk_station.stems.heights.tips import Skyline, agreed_tip
+from stemwalk_station.stems.photos.breast import LowerStem, lower_bands, measure_lower
+from stemwalk_station.stems.photos.choice import Examined, real_stems
+from stemwalk_station.stems.photos.columns import Column, find_columns
+from stemwalk_station.stems.photos.cuts import plan_cuts
+from stemwalk_station.stems.photos.edge_peaks import likeliest_edges
+from stemwalk_station.stems.photos.edges import blank_profiles, read_profiles
+from stemwalk_station.stems.photos.spine import Spine
+from stemwalk_station.stems.photos.trace import Trace
+from stemwalk_station.stems.photos.votes import column_bands, fork_bands
 
 LENS = Lens((600, 600), (900.0, 900.0), (299.5, 299.5))
 TURN = np.linspace(0, 2 * np.pi, 360, endpoint=False)

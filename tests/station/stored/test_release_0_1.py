@@ -19,15 +19,15 @@ from pytest import approx
 import stemwalk_station as stemwalk
 from stemwalk_shared import InputError, SurveyWriter, read_survey
 from stemwalk_shared.survey import Note
-from stemwalk_station.formats.archive import write_archive
-from stemwalk_station.formats.calibration import read_camera, read_rig
-from stemwalk_station.formats.clouds import read_cloud
-from stemwalk_station.formats.hashes import file_sha256
-from stemwalk_station.formats.protocol import read_protocol
-from stemwalk_station.formats.rasters import open_raster
-from stemwalk_station.review.server import ReviewServer
-from stemwalk_station.stages.review import PlotUnderReview, review
-from stemwalk_station.stages.saved_plot import FIELDS, FORMAT, open_plot
+from stemwalk_station.app.review import PlotUnderReview, review
+from stemwalk_station.app.server import ReviewServer
+from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.formats.gis.rasters import open_raster
+from stemwalk_station.formats.photos.calibration import read_camera, read_rig
+from stemwalk_station.formats.store.archive import write_archive
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.protocol import read_protocol
+from stemwalk_station.stages.plot.saved_plot import FIELDS, FORMAT, open_plot
 
 WALK, SCAN = Path("season/plots/walk"), Path("season/plots/scan")
 MEASURED = ("x_m", "y_m", "z_m", "dbh_cm", "dbh_se_cm", "lean_deg", "species", "status", "tag", "in_plot")

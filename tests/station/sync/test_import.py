@@ -12,7 +12,7 @@ from stemwalk_shared.frames import enu_from_geodetic, geodetic_from_enu
 from stemwalk_shared.survey import VIEWS
 from stemwalk_station import import_cards
 from stemwalk_station.flight.clocks import pair_times
-from stemwalk_station.photogrammetry.card_stations import find_stations
+from stemwalk_station.photogrammetry.pole.card_stations import find_stations
 
 ORIGIN = (47.31, 11.42, 814.0)
 START_S = datetime(2027, 6, 4, 23, 59, tzinfo=UTC).timestamp()  # the walk crosses midnight

@@ -38,7 +38,7 @@ def canopy(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Find the terrain, and each tree's top, height and crown."""
-    from stemwalk_station.stages.canopy import measure_canopy
+    from stemwalk_station.stages.canopy.measure_canopy import measure_canopy
 
     summary = measure_canopy(
         source,

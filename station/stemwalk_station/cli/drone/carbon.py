@@ -21,7 +21,7 @@ def carbon(
     out_crs: options.OutCrs = None,
 ) -> None:
     """Map above-ground carbon, and total it with an interval."""
-    from stemwalk_station.stages.carbon import map_carbon
+    from stemwalk_station.stages.carbon.map_carbon import map_carbon
 
     summary = map_carbon(
         canopy, out, plots=plots, columns=column or (), boundary=boundary, crs=crs, out_crs=out_crs

@@ -20,7 +20,7 @@ def classify(
     column: options.Columns = None,
 ) -> None:
     """Name each crown's species or status from labelled ones."""
-    from stemwalk_station.stages.classify import classify_crowns
+    from stemwalk_station.stages.canopy.classify_crowns import classify_crowns
 
     summary = classify_crowns(source, out, labels=labels, image=image, columns=column or ())
     show_headline(out, summary, "Crowns: {trees:,}")

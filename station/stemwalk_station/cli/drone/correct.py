@@ -25,7 +25,7 @@ def correct(
     out_crs: options.OutCrs = None,
 ) -> None:
     """Correct the mean canopy height, which photos put too low."""
-    from stemwalk_station.stages.correct import correct_heights
+    from stemwalk_station.stages.carbon.correct_heights import correct_heights
 
     summary = correct_heights(
         canopy, out, lidar=lidar, model=model, surface=surface, crs=crs, out_crs=out_crs

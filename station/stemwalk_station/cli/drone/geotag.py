@@ -16,7 +16,7 @@ def geotag(
     ] = None,
 ) -> None:
     """Give copies of the photos their positions from a flight log."""
-    from stemwalk_station.stages.geotag import geotag
+    from stemwalk_station.stages.flight.geotag import geotag
 
     summary = geotag(photos, log, out, clock_offset_s=clock_offset)
     show_headline(out, summary, "Photos placed: {photos_placed:,} of {photos:,}")

@@ -23,7 +23,7 @@ def map_flight(
     out_crs: options.OutCrs = None,
 ) -> None:
     """Make a cloud, a surface and an orthophoto from photos."""
-    from stemwalk_station.stages.map_flight import map_flight
+    from stemwalk_station.stages.flight.map_flight import map_flight
 
     summary = map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs)
     show_headline(

@@ -47,7 +47,7 @@ def plan(
     crs: options.Crs = None,
 ) -> None:
     """Plan a mapping flight that follows the terrain."""
-    from stemwalk_station.stages.plan_flight import plan_flight
+    from stemwalk_station.stages.flight.plan_flight import plan_flight
 
     figures = plan_flight(
         area,

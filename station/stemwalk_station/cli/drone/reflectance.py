@@ -21,7 +21,7 @@ def reflectance(
     ] = None,
 ) -> None:
     """Turn multispectral captures into reflectance and indices."""
-    from stemwalk_station.stages.reflectance import measure_reflectance
+    from stemwalk_station.stages.flight.reflectance import measure_reflectance
 
     summary = measure_reflectance(source, out, panels=panel or ())
     show_headline(out, summary, "Captures: {captures:,}")

@@ -8,12 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stemwalk_shared.errors import InputError, StemwalkError
-from stemwalk_station.formats.edits import read_edits
+from stemwalk_station.app.review import PlotUnderReview
+from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stages.plot import plot
-from stemwalk_station.stages.review import PlotUnderReview
-from stemwalk_station.stages.saved_plot import SAVED
-from stemwalk_station.stages.view import plot_scene, view
+from stemwalk_station.stages.plot.measure_plot import plot
+from stemwalk_station.stages.plot.saved_plot import SAVED
+from stemwalk_station.stages.plot.view import plot_scene, view
 
 # Format 1 as it was first written. Every later version must read it.
 STORED = {

@@ -9,8 +9,8 @@ import rasterio
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stages.plot import plot, recognise
-from stemwalk_station.stems.trees import MEANINGS
+from stemwalk_station.stages.plot.measure_plot import plot, recognise
+from stemwalk_station.treelist.trees import MEANINGS
 
 COLUMNS = (
     "tree_id x_m y_m z_m lat lon dbh_cm dbh_se_cm dbh_height_m height_m height_low_m height_high_m "

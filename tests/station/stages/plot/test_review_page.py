@@ -9,10 +9,10 @@ import threading
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from stemwalk_station.app.review import PlotUnderReview, review
+from stemwalk_station.app.server import MAX_REQUEST_BYTES, ReviewServer
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.review.server import MAX_REQUEST_BYTES, ReviewServer
-from stemwalk_station.stages.plot import plot
-from stemwalk_station.stages.review import PlotUnderReview, review
+from stemwalk_station.stages.plot.measure_plot import plot
 
 
 def test_an_edit_in_the_browser_is_kept_through_a_rerun(walk, scan, tmp_path, monkeypatch, program):

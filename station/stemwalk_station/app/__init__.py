@@ -1,0 +1,1 @@
+"""The browser's way to the stages: the page on which a person corrects the tree list."""

@@ -1,0 +1,1 @@
+"""Missions, flight logs and ground control."""

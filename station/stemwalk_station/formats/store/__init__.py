@@ -1,0 +1,1 @@
+"""Our own files: results, edits, protocols and the cache."""

@@ -1,0 +1,82 @@
+"""Read and write `edits.json`, which lies beside a plot's results and is never deleted."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemwalk_shared.durable import write_durably
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.store.versioned import plain, read_versioned
+from stemwalk_station.treelist.edits import Edit, Edits, checked_values
+from stemwalk_station.treelist.identity import StemMap
+
+FORMAT = 1
+EDITS = "edits.json"
+_CURE = "Correct it, or move it out of the folder to go on without its edits."
+
+
+def read_edits(folder: Path) -> Edits:
+    path = folder / EDITS
+    if not path.exists():
+        return Edits()
+    stored = read_versioned(path, FORMAT, _CURE)
+    where, maps, edits = "its lists", [], []
+    try:
+        stored_maps, stored_edits = list(stored["maps"]), list(stored["edits"])
+        for number, entry in enumerate(stored_maps):
+            where = f"map {number}"
+            maps.append(_stem_map(entry))
+        for number, entry in enumerate(stored_edits):
+            where = f"edit {number}"
+            edits.append(_edit(entry, len(maps)))
+    except KeyError as error:
+        raise InputError(path, f"{where}: {error} is missing", _CURE) from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(path, f"{where}: {error}", _CURE) from None
+    return Edits(maps, edits)
+
+
+def write_edits(folder: Path, edits: Edits) -> None:
+    """An edit or a map a line, so that the file can be read and compared."""
+
+    def lines(entries: list[Any]) -> str:
+        return ",\n".join(f"  {json.dumps(plain(entry), ensure_ascii=False)}" for entry in entries)
+
+    maps = [
+        {
+            "plot": m.plot,
+            "input": m.input,
+            "stems": [[i, *row] for i, row in zip(m.ids, m.xyd.tolist(), strict=True)],
+        }
+        for m in edits.maps
+    ]
+    text = f'{{"format": {FORMAT},\n "edits": [\n{lines(edits.edits)}\n ],\n "maps": [\n{lines(maps)}\n ]}}\n'
+    write_durably(folder / EDITS, text.encode(errors="replace"))
+
+
+def _stem_map(entry: Any) -> StemMap:
+    stems = np.array(entry["stems"] or np.empty((0, 4)), float)
+    if stems.shape[1:] != (4,) or not (np.abs(stems[:, :3]) < 1e9).all():
+        raise ValueError("each stem must be [tree_id, x_m, y_m, dbh_cm]")
+    return StemMap(str(entry["plot"]), str(entry["input"]), stems[:, 0].astype(int).tolist(), stems[:, 1:])
+
+
+def _edit(entry: Any, maps: int) -> Edit:
+    tree_id, stem_map, added_by = entry["tree_id"], entry["map"], entry.get("added_by")
+    if not (type(tree_id) is int and 0 < tree_id < 1e9 and (added_by is None or type(added_by) is int)):
+        raise ValueError("tree_id and added_by must be whole numbers")
+    if type(stem_map) is not int or not 0 <= stem_map < maps:
+        raise ValueError(f"there is no map {stem_map!r:.20}")
+    return Edit(
+        when=str(entry["when"]),
+        action=entry["action"],
+        tree_id=tree_id,
+        map=stem_map,
+        added_by=added_by,
+        values=checked_values(entry["action"], entry.get("values", {})),
+        original=dict(entry.get("original", {})),
+        why=str(entry.get("why", "")),
+        undone=str(entry["undone"]) if entry.get("undone") else None,
+    )

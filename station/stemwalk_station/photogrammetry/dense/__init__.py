@@ -1,0 +1,1 @@
+"""Dense points and surfaces from placed photos."""

@@ -1,0 +1,1 @@
+"""The poses of loose photos, from the ground or the air."""

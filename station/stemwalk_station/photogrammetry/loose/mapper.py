@@ -1,0 +1,208 @@
+"""Place loose photos, from the ground or the air: pycolmap finds the poses, and all matches refine them."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pycolmap
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.photogrammetry.loose.block import Block, LensPrior, retriangulated
+from stemwalk_station.photogrammetry.loose.block_adjustment import adjust_block
+from stemwalk_station.photogrammetry.matching.matches import build_tracks
+from stemwalk_station.photogrammetry.matching.photo_pairs import Matches
+
+LEAST_PHOTOS = 3
+_LEAST_SIGHTINGS = 15  # that hold a photo
+_TRACKS_A_PHOTO = 120  # for pycolmap, whose time grows with them
+_SIGHTINGS_A_CELL = 8  # of 8 x 8 in a photo, for the adjustment
+_MOST_PAIR_MATCHES = 250  # to find a pair's relative pose
+_SE_PX = 0.35  # of a sighting, in the pixels that were searched
+
+
+@dataclass(frozen=True)
+class MatchedPhotos:
+    names: list[str]
+    priors: list[LensPrior]
+    lens_of: np.ndarray
+    pixels: list[np.ndarray]  # of each photo's features
+    pixel_px: np.ndarray  # the stored size of a pixel of each photo as it was searched
+    matches: Matches
+
+
+def map_photos(photos: MatchedPhotos, threads: int) -> Block | None:
+    """The largest piece that the photos join into, in a frame and units of its own; None if there is none."""
+    pairs = np.array(list(photos.matches), int).reshape(-1, 2)
+    joinable = _largest_piece(pairs, len(photos.names)).sum()
+    if joinable < LEAST_PHOTOS:
+        return None
+    pycolmap.logging.minloglevel = 3
+    best = None
+    with TemporaryDirectory(prefix="stemwalk-") as folder:  # pycolmap reads its input only from a file
+        database = Path(folder, "matches.db")
+        _write_database(database, photos)
+        for mapper in (_globally, _incrementally):
+            pycolmap.set_random_seed(0)
+            models = mapper(database, threads)
+            model = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
+            block, explained = _refined(model, photos) if model else (None, 0.0)
+            if block and (best is None or explained > best[1]):
+                best = block, explained
+            if block and len(block.photos) >= 0.95 * joinable and explained > 0.8:
+                break
+    return best[0] if best else None
+
+
+def _largest_piece(links: np.ndarray, count: int) -> np.ndarray:
+    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(count, count))
+    piece = connected_components(graph, directed=False)[1]
+    return piece == np.bincount(piece).argmax()
+
+
+def _camera(index: int, prior: LensPrior) -> pycolmap.Camera:
+    lens = prior.lens
+    return pycolmap.Camera(
+        camera_id=index + 1,
+        model="SIMPLE_RADIAL",
+        width=lens.size_px[0],
+        height=lens.size_px[1],
+        params=[lens.focal_px[0], *np.add(lens.principal_px, 0.5), lens.distortion[0]],
+        has_prior_focal_length=prior.focal_se < 0.1,
+    )
+
+
+def _write_database(path: Path, photos: MatchedPhotos) -> None:
+    cameras = [_camera(index, prior) for index, prior in enumerate(photos.priors)]
+    with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
+        for camera in cameras:
+            database.write_camera(camera, use_camera_id=True)
+            rig = pycolmap.Rig(rig_id=camera.camera_id)
+            rig.add_ref_sensor(camera.sensor_id)
+            database.write_rig(rig, use_rig_id=True)
+        for index, pixels in enumerate(photos.pixels):
+            image = pycolmap.Image(
+                name=str(index), camera_id=int(photos.lens_of[index]) + 1, image_id=index + 1
+            )
+            database.write_image(image, use_image_id=True)
+            frame = pycolmap.Frame(frame_id=index + 1, rig_id=image.camera_id)
+            frame.add_data_id(image.data_id)
+            database.write_frame(frame, use_frame_id=True)
+            database.write_keypoints(index + 1, pixels + np.float32(0.5))
+        for (a, b), found in photos.matches.items():
+            options = pycolmap.TwoViewGeometryOptions(detect_watermark=False)
+            ransac = {"min_num_trials": 20, "max_num_trials": 150, "random_seed": 0}
+            options.ransac.mergedict({**ransac, "max_error": 2.5 * float(photos.pixel_px[[a, b]].max())})
+            some = found[:: 1 + len(found) // _MOST_PAIR_MATCHES].astype(np.uint32)
+            first, second = (
+                (cameras[photos.lens_of[i]], photos.pixels[i].astype(float) + 0.5) for i in (a, b)
+            )
+            geometry = pycolmap.estimate_two_view_geometry(*first, *second, some, options)
+            if len(geometry.inlier_matches):
+                geometry.inlier_matches = found.astype(np.uint32)
+                database.write_matches(a + 1, b + 1, geometry.inlier_matches)
+                database.write_two_view_geometry(a + 1, b + 1, geometry)
+    if any(not camera.has_prior_focal_length for camera in cameras):
+        pycolmap.calibrate_view_graph(path)
+
+
+def _globally(database: Path, threads: int) -> dict[int, pycolmap.Reconstruction]:
+    options = pycolmap.GlobalPipelineOptions(num_threads=threads, random_seed=0, multiple_models=False)
+    options.mapper.mergedict(
+        {
+            "track_required_tracks_per_view": _TRACKS_A_PHOTO,
+            "ba_num_iterations": 2,
+            "skip_retriangulation": True,
+        }
+    )
+    options.mapper.bundle_adjustment.refine_focal_length = False  # from above, it trades with the height
+    options.mapper.bundle_adjustment.ceres.solver_options.max_num_iterations = 15
+    return pycolmap.global_mapping(database, database.parent, database.parent / "global", options)
+
+
+def _incrementally(database: Path, threads: int) -> dict[int, pycolmap.Reconstruction]:
+    options = pycolmap.IncrementalPipelineOptions(
+        num_threads=threads,
+        random_seed=0,
+        extract_colors=False,
+        min_model_size=LEAST_PHOTOS,
+        ba_global_frames_ratio=1.5,
+        ba_global_points_ratio=1.5,
+        ba_global_max_refinements=1,
+        ba_global_max_num_iterations=15,
+        ba_local_max_refinements=1,
+        ba_local_max_num_iterations=6,
+    )
+    options.mapper.mergedict({"init_min_num_inliers": 50, "abs_pose_min_num_inliers": _LEAST_SIGHTINGS})
+    return pycolmap.incremental_mapping(database, database.parent, database.parent / "incremental", options)
+
+
+def _refined(model: pycolmap.Reconstruction, photos: MatchedPhotos) -> tuple[Block | None, float]:
+    """The model on all tracks, and the share of each photo's sightings that it explains, on average."""
+    tracked = _tracked(model, photos)
+    given = np.bincount(tracked.poses.sightings[:, 0], minlength=len(tracked.photos))
+    block = tracked
+    for limit_se, steps in ((30, 8), (8, 12)):
+        everything = retriangulated(replace(tracked, poses=_with_cameras(tracked.poses, block.poses)), 0.0)
+        fitting = everything.only(everything.misses() < limit_se * everything.se_px)
+        block = _thinned(retriangulated(fitting))
+        if len(block.poses.tie_points_m) < _LEAST_SIGHTINGS:
+            return None, 0.0
+        block = adjust_block(block, photos.priors, steps=steps)
+    explained = np.bincount(fitting.poses.sightings[:, 0], minlength=len(given)) / given.clip(1)
+    block = block.only(block.misses() < 5 * block.se_px)
+    photo, point = block.poses.sightings.T
+    held = (np.bincount(photo, minlength=len(given)) >= _LEAST_SIGHTINGS) & (explained > 0.25)
+    # Two photos' points leave the scale between pieces free: only those of three tie them.
+    tying = held[photo] & (np.bincount(point[held[photo]], minlength=point.max(initial=0) + 1)[point] >= 3)
+    links = np.column_stack([photo[tying], len(given) + point[tying]])
+    held &= _largest_piece(links, len(given) + len(block.poses.tie_points_m))[: len(given)]
+    if held.sum() < LEAST_PHOTOS:
+        return None, 0.0
+    matched = len({photo for pair in photos.matches for photo in pair})
+    return block.only_photos(held), float(explained[held].sum() / matched)
+
+
+def _with_cameras(poses: Poses, other: Poses) -> Poses:
+    return replace(other, tie_points_m=poses.tie_points_m, sightings=poses.sightings)
+
+
+def _tracked(model: pycolmap.Reconstruction, photos: MatchedPhotos) -> Block:
+    """The model's cameras with every track between them, whose points are not yet placed."""
+    placed = np.array(sorted(model.reg_image_ids()), int) - 1
+    images = [model.images[int(index) + 1] for index in placed]
+    lenses = [prior.lens for prior in photos.priors]
+    for index in set(photos.lens_of[placed].tolist()):
+        if not photos.priors[index].calibrated:
+            focal_px, _, _, k1 = model.cameras[index + 1].params.tolist()
+            lens = lenses[index]
+            lenses[index] = Lens(lens.size_px, (focal_px, focal_px), lens.principal_px, (k1, 0, 0, 0))
+    place_of = np.full(len(photos.names), -1)
+    place_of[placed] = np.arange(len(placed))
+    strongest = sorted(photos.matches.items(), key=lambda item: -len(item[1]))
+    tracks = build_tracks(dict(strongest), np.cumsum([0, *map(len, photos.pixels)]))
+    tracks = tracks.only(place_of[tracks.photo] >= 0)
+    poses = Poses(
+        names=[photos.names[index] for index in placed],
+        lenses=lenses,
+        lens_of=photos.lens_of[placed],
+        world_from_camera=np.array([image.cam_from_world().rotation.matrix().T for image in images]),
+        centre_m=np.array([image.projection_center() for image in images]),
+        tie_points_m=np.zeros((len(tracks.start) - 1, 3)),
+        sightings=np.column_stack([place_of[tracks.photo], tracks.track]),
+        reprojection_px=0.0,
+    )
+    pixels = np.concatenate(photos.pixels)[tracks.feature].astype(float)
+    return Block(poses, placed, pixels, _SE_PX * photos.pixel_px[tracks.photo])
+
+
+def _thinned(block: Block) -> Block:
+    """The longest tracks in each part of each photo."""
+    poses, (photo, point) = block.poses, block.poses.sightings.T
+    size_px = np.array([lens.size_px for lens in poses.lenses])[poses.lens_of[photo]]
+    cell = 64 * photo + (8 * block.pixels / size_px).astype(int).clip(0, 7) @ [1, 8]
+    order = np.lexsort((-np.bincount(point)[point], cell))
+    rank = np.arange(len(order)) - np.searchsorted(cell[order], cell[order])
+    return block.only(np.isin(point, point[order[rank < _SIGHTINGS_A_CELL]]))

@@ -1,0 +1,1 @@
+"""Features, and which photos share them."""

@@ -1,0 +1,81 @@
+"""Choose the frames of a video that are sharp and far enough apart, and place any other frame among them."""
+
+from collections.abc import Iterable, Iterator
+
+import cv2
+import numpy as np
+
+from stemwalk_station.photogrammetry.loose.block import Block
+
+_TRACK_PX = 480
+_PARALLAX, _SWEEP = 0.035, 0.2  # between chosen frames, in lengths of the frame
+_EARLIEST = 0.6  # of such a step; the sharpest frame from there on is taken
+
+Frame = tuple[float, np.ndarray]  # seconds, and BGR pixels
+
+
+def key_frames(frames: Iterable[Frame]) -> Iterator[Frame]:
+    """Standing still gives no new frame, and turning on the spot gives few."""
+    points: np.ndarray = np.empty((0, 2), np.float32)
+    start = points
+    last, corners, progress = None, 0, 0.0
+    best: tuple[float, Frame] | None = None
+    for frame in frames:
+        grey = cv2.cvtColor(frame[1], cv2.COLOR_BGR2GRAY)
+        shrink = min(1.0, _TRACK_PX / max(grey.shape))
+        grey = cv2.resize(grey, None, fx=shrink, fy=shrink, interpolation=cv2.INTER_AREA)
+        progress = 1.0
+        if last is not None and len(points):
+            points, held = _follow(last, grey, points)
+            start, points = start[held], points[held]
+            progress = max(_progress(start, points, max(grey.shape)), (1 - len(points) / corners) / 0.7)
+        sharpness = float(cv2.Laplacian(grey, cv2.CV_32F).var()) * (1 if progress >= _EARLIEST else 1e-6)
+        if best is None or sharpness >= best[0] or best[0] < 1e-2:
+            best = sharpness, frame
+        last = grey
+        if progress >= 1:
+            found = cv2.goodFeaturesToTrack(grey, 250, 0.01, 10)
+            start = points = np.empty((0, 2), np.float32) if found is None else found[:, 0]
+            if corners or len(points):  # not while the lens is covered
+                yield best[1]
+            best, corners = None, len(points)
+    if best and progress > 0.25:
+        yield best[1]
+
+
+def locate_frame(block: Block, photo: int, its_grey: np.ndarray, grey: np.ndarray) -> np.ndarray | None:
+    """The camera centre of the frame `grey`, from the tie points of the placed frame next to it."""
+    mine = block.poses.sightings[:, 0] == photo
+    pixels, held = _follow(its_grey, grey, block.pixels[mine].astype(np.float32), levels=5)
+    if held.sum() < 12:
+        return None
+    lens, xyz = block.poses.lens(photo), block.poses.tie_points_m[block.poses.sightings[mine, 1]]
+    limit_px = 6 * float(block.se_px[mine][0])
+    found, turn, shift, fits = cv2.solvePnPRansac(
+        xyz[held],
+        pixels[held].astype(float),
+        lens.matrix,
+        np.array(lens.distortion),
+        reprojectionError=limit_px,
+    )
+    return -cv2.Rodrigues(turn)[0].T @ shift.ravel() if found and len(fits) >= 12 else None
+
+
+def _follow(
+    first: np.ndarray, second: np.ndarray, points: np.ndarray, levels: int = 3
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where points went, and which of them come back to where they were."""
+    window = {"winSize": (15, 15), "maxLevel": levels}
+    there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, points, None, **window)  # type: ignore[call-overload]
+    back, _, _ = cv2.calcOpticalFlowPyrLK(second, first, there, None, **window)  # type: ignore[call-overload]
+    return there, (found.ravel() > 0) & (np.linalg.norm(back - points, axis=1) < 1.5)
+
+
+def _progress(start: np.ndarray, points: np.ndarray, length_px: int) -> float:
+    """How much of a step the camera has made. What no homography explains is parallax."""
+    flat = cv2.findHomography(start, points)[0] if len(points) >= 12 else None
+    if flat is None:
+        return 1.0
+    parallax_px = np.linalg.norm(cv2.perspectiveTransform(start[:, None], flat)[:, 0] - points, axis=1)
+    sweep_px = np.median(np.linalg.norm(points - start, axis=1))
+    return float(max(np.percentile(parallax_px, 90) / _PARALLAX, sweep_px / _SWEEP) / length_px)

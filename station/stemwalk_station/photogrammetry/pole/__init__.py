@@ -1,0 +1,1 @@
+"""The poses of a pole's walk."""

@@ -1,0 +1,1 @@
+"""Chessboards and printed targets."""

@@ -1,0 +1,1 @@
+"""Many plots as one inventory."""

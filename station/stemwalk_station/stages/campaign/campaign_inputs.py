@@ -1,0 +1,213 @@
+"""Which plots a campaign's inputs hold, and what each is called."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from stemwalk_shared.errors import InputError
+from stemwalk_shared.survey_reader import read_survey
+from stemwalk_station.formats.gis.vectors import SUFFIXES
+from stemwalk_station.formats.store.results import SUMMARY, read_summary
+from stemwalk_station.formats.tables.plot_table import PlotTable
+from stemwalk_station.formats.tables.table import Table
+from stemwalk_station.formats.tables.tree_table import open_tree_table, plot_key, split_by_plot
+
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
+_CLOUDS = (".las", ".laz", ".ply", ".xyz", ".pts", ".asc")
+_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # by Windows
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotInput:
+    name: str
+    path: Path  # absolute, for the workers
+    kind: str  # "table", "result" of an earlier run, or "field" for what `stemwalk plot` measures
+    rows: Table | None = None  # of a table
+    is_split: bool = False  # named by its table's plot column
+    boundary: str | None = None
+    stratum: str = ""
+    refusal: str | None = None
+
+    @property
+    def is_cloud(self) -> bool:
+        return self.kind == "field" and self.path.suffix.lower() in (*_CLOUDS, *_TABLES)
+
+    @property
+    def folder_name(self) -> str:
+        """Safe on every system, and the same whatever other plots there are."""
+        safe = re.sub(r"[^\w\- .]", "_", self.name)[:60].strip(" .")
+        if safe == self.name and not _RESERVED.fullmatch(safe):
+            return safe
+        mark = hashlib.sha256(self.name.encode(errors="replace")).hexdigest()[:8]
+        return f"{safe.replace('.', '_') or 'plot'}-{mark}"
+
+
+def find_plots(
+    sources: Sequence[Path], listed: PlotTable, out: Path, columns: Sequence[str], warn: Callable[[str], None]
+) -> list[PlotInput]:
+    """An input that cannot be read becomes a plot with a `refusal`."""
+    for source in sources:
+        if not source.exists():
+            raise InputError(
+                source, "does not exist", "Name surveys, clouds, tree tables, or folders of them."
+            )
+    skipped = {out.resolve(), listed.path and listed.path.resolve()}
+    paths = list(dict.fromkeys(path.resolve() for source in sources for path in _expanded(source, skipped)))
+    if not paths:
+        raise InputError(sources[0], "holds no survey, cloud, photos or tree table", "Check the path.")
+    plots = _named([plot for path in paths for plot in _plots_in(path, columns, warn)], listed, warn)
+    if listed.path is None:
+        return plots
+    found = {plot_key(plot.name) for plot in plots}
+    if not found & listed.rows.keys():
+        if refusal := next((plot.refusal for plot in plots if plot.refusal), None):
+            raise InputError(listed.path, "has no plot that could be read", refusal)
+        cause = f"lists none of the plots in the input, such as '{plots[0].name:.60}'"
+        raise InputError(listed.path, cause, "Spell the plots' names the same in both.")
+    # Only in a table of many plots does the lack of rows mean a lack of trees.
+    tally = plots[0].rows if all(plot.is_split for plot in plots) else None
+    absent = [row.name for key, row in listed.rows.items() if key not in found]
+    if absent and tally is not None:
+        warn(f"No trees are listed for these plots, so they count as treeless: {', '.join(absent)}.")
+    for name in absent:
+        if tally is None:
+            refusal = f"{listed.path.name} lists it, but no input has it. Add its input, or remove its row."
+            plots.append(PlotInput(name=name, path=listed.path, kind="table", refusal=refusal))
+        else:
+            plots.append(PlotInput(name=name, path=tally.path, kind="table", rows=tally.only([])))
+    return [_with_row(plot, listed) for plot in plots]
+
+
+def _with_row(plot: PlotInput, listed: PlotTable) -> PlotInput:
+    assert listed.path
+    row = listed.rows.get(plot_key(plot.name))
+    if row is None:
+        if any(listed.areas_ha) or any(listed.areas_ha.values()):
+            return replace(
+                plot, refusal=plot.refusal or f"{listed.path.name} gives it no stratum. Add its row."
+            )
+        return plot
+    return replace(
+        plot, boundary=row.boundary and beside(listed.path.parent, row.boundary), stratum=row.stratum
+    )
+
+
+def beside(folder: Path, boundary: str) -> str:
+    """A boundary file by its absolute path; a shape as it is."""
+    if Path(boundary).suffix.lower() not in SUFFIXES:
+        return boundary
+    return str(
+        next(
+            (path for path in (folder / boundary, Path(boundary)) if path.is_file()), folder / boundary
+        ).resolve()
+    )
+
+
+def _expanded(source: Path, skipped: set[Path | None]) -> Iterator[Path]:
+    """The source itself if it is one plot or a table, and otherwise what it holds."""
+    if source.resolve() in skipped:
+        return
+    if source.is_file() or any((source / name).is_file() for name in ("survey.json", "shots.jsonl", SUMMARY)):
+        yield source
+        return
+    from stemwalk_station.formats.photos.photo_folder import PHOTO_SUFFIXES, VIDEO_SUFFIXES
+
+    children = [
+        path for path in source.iterdir() if not path.name.startswith((".", "~$", "lost+found", "__MACOSX"))
+    ]
+    children.sort(
+        key=lambda path: [
+            part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", path.name)
+        ]
+    )
+    plots = [
+        path
+        for path in children
+        if path.is_dir() or path.suffix.lower() in (*_TABLES, *_CLOUDS, *VIDEO_SUFFIXES)
+    ]
+    if sum(path.suffix.lower() in PHOTO_SUFFIXES for path in children) > max(2, 3 * len(plots)):
+        yield source
+        return
+    for child in plots:
+        if child.suffix.lower() != ".txt" and not (
+            child.is_dir() and child.is_symlink() and source.resolve().is_relative_to(child.resolve())
+        ):
+            yield from _expanded(child, skipped)
+
+
+def _plots_in(path: Path, columns: Sequence[str], warn: Callable[[str], None]) -> list[PlotInput]:
+    name = path.name if path.is_dir() else path.stem
+    if path.name == "trees.csv" and (path.parent / SUMMARY).is_file():
+        path, name = path.parent, path.parent.name
+    if (path / SUMMARY).is_file():
+        return [PlotInput(name=name, path=path, kind="result")]
+    if path.suffix.lower() not in (*_TABLES, *SUFFIXES) or path.is_dir() or _is_text_cloud(path):
+        return [PlotInput(name=name, path=path, kind="field")]
+    try:
+        table = open_tree_table(path, columns)
+        parts = split_by_plot(table)
+    except InputError as error:
+        if error.source.startswith("--"):
+            raise
+        return [PlotInput(name=name, path=path, kind="table", refusal=str(error))]
+    for warning in table.warnings:
+        warn(warning)
+    return [
+        PlotInput(name=plot or name, path=path, kind="table", rows=rows, is_split=bool(plot))
+        for plot, rows in parts.items()
+    ]
+
+
+def _is_text_cloud(path: Path) -> bool:
+    """A CSV of points has figures from its first line, or x, y and z with no DBH."""
+    if path.suffix.lower() not in (".csv", ".txt"):
+        return False
+    with suppress(OSError), path.open(errors="replace") as file:
+        words = re.findall(r"[a-z]+", file.readline(2000).lower())
+        is_large = path.stat().st_size > 100_000
+        return (
+            is_large
+            and (not words or words[:3] == ["x", "y", "z"])
+            and not {"dbh", "d", "diameter"} & set(words)
+            and bool(re.match(r"\s*-?\d", file.readline(2000)))
+        )
+    return False
+
+
+def _named(plots: list[PlotInput], listed: PlotTable, warn: Callable[[str], None]) -> list[PlotInput]:
+    """A survey goes by the plot that it names, unless that is taken or `--plots` knows it by its folder."""
+    own = [_own_name(plot) or plot.name for plot in plots]
+    uses = Counter(map(plot_key, own))
+    for index, (plot, name) in enumerate(zip(plots, own, strict=True)):
+        if plot_key(plot.name) in listed.rows:
+            continue
+        if uses[plot_key(name)] == 1:
+            plots[index] = replace(plot, name=name)
+        elif name != plot.name:
+            warn(
+                f"{plot.path.name} is one of {uses[plot_key(name)]} inputs of the plot '{name}'. Each counts "
+                "as a plot."
+            )
+    uses = Counter(plot_key(plot.name) for plot in plots)
+    for index, plot in enumerate(plots):
+        if uses[plot_key(plot.name)] > 1 and not plot.is_split and plot_key(plot.name) not in listed.rows:
+            plots[index] = replace(plot, name=f"{plot.path.parent.name} {plot.name}")
+    first: dict[str, PlotInput] = {}
+    for plot in plots:
+        if (other := first.setdefault(plot_key(plot.name), plot)) is not plot:
+            cause = f"has the plot '{plot.name:.60}', and so has {other.path}"
+            raise InputError(plot.path, cause, "Leave one out, or rename it.")
+    return plots
+
+
+def _own_name(plot: PlotInput) -> str | None:
+    with suppress(InputError):
+        if plot.kind == "result":
+            return str(read_summary(plot.path).get("plot") or "").strip()
+        if (plot.path / "survey.json").is_file():
+            return read_survey(plot.path).header.plot.strip()
+    return None

@@ -1,0 +1,189 @@
+"""Write a campaign's tables, GeoPackage, workbook, report and summary."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import Transformer
+
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.store.results import Results
+from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.workbook import write_workbook
+from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign_sheets
+from stemwalk_station.stages.campaign.campaign_inputs import PlotInput
+from stemwalk_station.stages.engine.run import Run, log
+from stemwalk_station.stages.stand.inventory import WORKBOOK
+from stemwalk_station.stages.stand.tree_source import TREES
+from stemwalk_station.stand.campaign import Campaign, SamplePlot
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Figures, TreeList
+
+PLOTS = "plots"
+_STRUCTURE = ("uniform_angle", "dominance", "mingling", "clark_evans")
+_MOST_TOLD = 12  # warnings of single plots on the terminal; the report has them all
+
+
+@dataclass(frozen=True)
+class Finished:
+    sample: SamplePlot
+    folder_name: str
+    summary: dict[str, Any]
+
+
+def write_campaign(
+    results: Results,
+    campaign: Campaign,
+    finished: list[Finished],
+    refused: list[PlotInput],
+    rules: Protocol,
+    provenance: dict[str, Any],
+    run: Run,
+) -> dict[str, Any]:
+    lines = [
+        PlotLine(
+            plot=plot.sample.name,
+            stratum=plot.sample.stratum,
+            folder=f"{PLOTS}/{plot.folder_name}",
+            crs=plot.summary["crs"],
+            simulated=bool(plot.summary["simulated"]),
+            provisional=plot.summary["provisional_reasons"],
+            figures=asdict(inventory.figures) | {name: plot.summary[name] for name in _STRUCTURE},
+        )
+        for plot, inventory in zip(finished, campaign.inventories, strict=True)
+    ]
+    lines += [PlotLine(plot=plot.name, stratum=plot.stratum, refused=plot.refusal) for plot in refused]
+    systems = {line.crs for line in lines if not line.refused}
+    crs = next(iter(systems)) if len(systems) == 1 else None
+    _warn(campaign, lines, systems, run)
+    warnings = [*run.warnings, *_plot_warnings(finished)]
+    trees, plots, estimates = _tree_columns(campaign), _plot_columns(lines), _estimate_columns(campaign)
+    write_csv(results.path(TREES), trees)
+    write_csv(results.path("plots.csv"), plots)
+    write_csv(results.path("estimates.csv"), estimates)
+    map_crs = crs if len(systems) < 2 else "EPSG:4326"
+    write_geopackage(results.path("trees.gpkg"), _layers(campaign, trees, plots, map_crs), map_crs)
+    write_workbook(results.path(WORKBOOK), campaign_sheets(campaign, lines, plots, trees, rules, warnings))
+    results.write_text("report.html", campaign_report(campaign, lines, rules, warnings))
+    whole = campaign.whole
+    headline: dict[str, Any] = {}
+    for name, estimate in whole.estimates.items():
+        headline |= {name: estimate.mean, f"{name}_se": estimate.se}
+    return results.finish(
+        {
+            "simulated": any(line.simulated for line in lines),
+            "provisional": any(line.provisional or line.refused for line in lines),
+            "crs": crs,
+            "area_ha": whole.area_ha,
+            **headline,
+            "estimates": whole.estimates,
+            "strata": [
+                {"stratum": s.name, "area_ha": s.area_ha, "estimates": s.estimates} for s in campaign.strata
+            ],
+            "plots": [
+                {"plot": line.plot, "stratum": line.stratum, "folder": line.folder, "crs": line.crs}
+                | {"inputs": plot.summary["inputs"]}
+                for line, plot in zip(lines, finished, strict=False)
+            ],
+            "refused": [{"plot": plot.name, "input": plot.path, "reason": plot.refusal} for plot in refused],
+            "warnings": warnings,
+            "timings_s": run.timings_s,
+            **provenance,
+        }
+    )
+
+
+def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], run: Run) -> None:
+    for line in lines:
+        if line.refused:
+            log.warning("Plot %s was refused: %s", line.plot, line.refused)
+    if campaign.plots and not campaign.whole.estimates["stems_per_ha"].plots:
+        run.warn("No plot has a boundary, so there are no estimates. Give them with --plots or --boundary.")
+    if len(campaign.strata) > 1 and not campaign.is_weighted:
+        run.warn(
+            "The strata have no stratum_area_ha, so every plot weighs the same, and there are no totals."
+        )
+    for stratum in campaign.strata:
+        if campaign.is_weighted and (reason := stratum.estimates["stems_per_ha"].reason):
+            run.warn(f"The stratum '{stratum.name}' leaves a gap in the estimate of the whole: {reason}.")
+    if len(systems) > 1:
+        run.warn(
+            "The plots are in different frames, which plots.csv names. --out-crs puts placed ones in one."
+        )
+    if len({line.simulated for line in lines if not line.refused}) > 1:
+        run.warn("Some plots are simulated and some are real, and the estimates mix them.")
+
+
+def _plot_warnings(finished: list[Finished]) -> list[str]:
+    """Each once, with the plots that have it."""
+    plots_with = defaultdict(list)
+    for plot in finished:
+        for warning in plot.summary["warnings"]:
+            plots_with[warning].append(plot.sample.name)
+    warnings = []
+    for warning, names in plots_with.items():
+        whose = f"Plot {names[0]}" if len(names) == 1 else f"{len(names)} plots"
+        warnings.append(f"{whose}: {warning}")
+    for warning in warnings[:_MOST_TOLD]:
+        log.warning("%s", warning)
+    if len(warnings) > _MOST_TOLD:
+        log.warning("The report has %d more warnings of single plots.", len(warnings) - _MOST_TOLD)
+    return warnings
+
+
+def _tree_columns(campaign: Campaign) -> dict[str, Any]:
+    inventories, counts = campaign.inventories, [len(one.trees) for one in campaign.inventories]
+    columns = {
+        "plot": np.repeat(np.array([plot.name for plot in campaign.plots], object), counts),
+        **TreeList.joined([one.trees for one in inventories]).columns,
+    }
+    for name in inventories[0].tree_columns if inventories else ():
+        columns[name] = np.concatenate([one.tree_columns[name] for one in inventories])
+    return columns
+
+
+def _plot_columns(lines: Sequence[PlotLine]) -> dict[str, list[Any]]:
+    return {
+        "plot": [line.plot for line in lines],
+        "stratum": [line.stratum for line in lines],
+        "status": [line.status for line in lines],
+        **{name: [line.figures.get(name) for line in lines] for name in (*asdict(Figures()), *_STRUCTURE)},
+        "crs": [line.crs for line in lines],
+        "folder": [line.folder for line in lines],
+        "reason": [line.refused or " ".join(line.provisional) for line in lines],
+    }
+
+
+def _estimate_columns(campaign: Campaign) -> dict[str, list[Any]]:
+    rows = [
+        {"stratum": stratum.name, "area_ha": stratum.area_ha, "figure": name, **asdict(estimate)}
+        for stratum in (campaign.whole, *campaign.strata)
+        for name, estimate in stratum.estimates.items()
+    ]
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _layers(
+    campaign: Campaign, trees: dict[str, Any], plots: dict[str, list[Any]], crs: str | None
+) -> list[Layer]:
+    """Plots in several systems go to `crs`, and those in a frame of their own then have no place."""
+    points, outlines = [], []
+    for inventory, own in zip(campaign.inventories, plots["crs"], strict=False):
+        stems = np.where(
+            np.isfinite(inventory.trees.x_m), shapely.points(inventory.trees.xy_m), np.array(None)
+        )
+        shapes = np.append(stems, np.array(inventory.outline and inventory.outline.polygon))
+        if own != crs:
+            shapes = _moved(shapes, own, crs) if own else np.full(len(shapes), None)
+        points += list(shapes[:-1])
+        outlines.append(shapes[-1])
+    finished = {name: values[: len(outlines)] for name, values in plots.items()}
+    return [Layer("trees", "Point", points, trees), Layer("plots", "MultiPolygon", outlines, finished)]
+
+
+def _moved(shapes: np.ndarray, source: str, target: str | None) -> np.ndarray:
+    transformer = Transformer.from_crs(source, target, always_xy=True)
+    return shapely.transform(shapes, lambda xy: np.column_stack(transformer.transform(*xy.T)))

@@ -1,0 +1,159 @@
+"""Many plots, and the estimates for the forest that they sample."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.gis.crs import LOCAL_UNITS, parse_crs, parse_out_crs
+from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.protocol import protocol_settings, read_protocol
+from stemwalk_station.formats.store.results import result_folder
+from stemwalk_station.formats.tables.plot_table import PlotTable, read_plot_table
+from stemwalk_station.stages.campaign.campaign_inputs import PlotInput, beside, find_plots
+from stemwalk_station.stages.campaign.campaign_plot import Job, is_campaigns, run_plot, withdraw
+from stemwalk_station.stages.campaign.campaign_results import PLOTS, Finished, write_campaign
+from stemwalk_station.stages.engine.option_ranges import check_range
+from stemwalk_station.stages.engine.run import Run, log
+from stemwalk_station.stages.engine.workers import cluster
+from stemwalk_station.stages.stand.tree_source import open_trees, place_trees
+from stemwalk_station.stand.campaign import SamplePlot, estimate_campaign
+
+TABLES_A_WORKER = 12  # for fewer, starting a worker costs more than it saves
+_TABLE_GB, _FIELD_GB, _CLOUD_GB = 0.5, 3.0, 8.0
+_LARGE_CLOUD_BYTES = 100_000_000
+_NO_BOUNDARY = (
+    "It has no boundary, so no figures per hectare. Give it one in --plots, or give all one with --boundary."
+)
+
+
+def run_campaign(
+    sources: Sequence[str | PathLike[str]] | str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    plots: str | PathLike[str] | None = None,
+    boundary: str | PathLike[str] | None = None,
+    precision_percent: float = 10.0,
+    scheduler: str | None = None,
+    protocol: str | PathLike[str] | None = None,
+    edge: str | None = None,
+    min_dbh_cm: float | None = None,
+    units: str | None = None,
+    columns: Sequence[str] = (),
+    crs: str | None = None,
+    out_crs: str | None = None,
+) -> dict[str, Any]:
+    """Process surveys, clouds and tree tables into `out/plots/`, and estimate the forest from them all.
+
+    The options are those of `stemwalk campaign`. If a plot is refused, the others are finished and the
+    results written before `InputError` is raised.
+    """
+    paths = [Path(sources)] if isinstance(sources, str | PathLike) else [Path(source) for source in sources]
+    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
+    common = None if boundary is None else beside(Path(), str(boundary))
+    _check_options(paths, common, precision_percent, crs, out_crs)
+    listed = read_plot_table(Path(plots)) if plots else PlotTable()
+    options = {"protocol": protocol and Path(protocol).resolve(), "edge": edge, "min_dbh_cm": min_dbh_cm}
+    options |= {"units": units, "crs": crs, "out_crs": out_crs}
+
+    with result_folder(out, "campaign", [*paths, plots, protocol]) as results:
+        run, home = Run(results.cache), results.folder.resolve() / PLOTS
+        for warning in listed.warnings:
+            run.warn(warning)
+        found = find_plots(paths, listed, results.folder, columns, run.warn)
+        found = [replace(plot, boundary=plot.boundary or common) for plot in found]
+        jobs = [Job(plot, home / plot.folder_name, rules, options) for plot in found if not plot.refusal]
+        refused = {plot.name: plot.refusal for plot in found if plot.refusal}
+        with run.timed("processing the plots"):
+            refused |= _process(jobs, scheduler, results.cache, run)
+        jobs = [job for job in jobs if job.plot.name not in refused]
+        with run.timed("estimating"):
+            finished = [_read_back(job) for job in jobs]
+            # With no boundaries at all, the one tree table is what was asked for.
+            if any(plot.summary["stems_per_ha"] is not None for plot in finished):
+                unsized = [plot for plot in finished if plot.summary["stems_per_ha"] is None]
+                refused |= {plot.sample.name: _why_unsized(plot) for plot in unsized}
+                finished = [plot for plot in finished if plot.summary["stems_per_ha"] is not None]
+            campaign = estimate_campaign(
+                [plot.sample for plot in finished], listed.areas_ha, rules, precision_percent
+            )
+        for folder in filter(is_campaigns, set(home.glob("*")) - {job.folder for job in jobs}):
+            withdraw(folder)
+        settings = protocol_settings(rules) | {"inputs": paths, "plots": plots, "boundary": boundary}
+        settings |= {
+            "precision_percent": precision_percent,
+            "columns": list(columns),
+            "crs": crs,
+            "out_crs": out_crs,
+        }
+        hashes = {Path(file).name: file_sha256(Path(file)) for file in (plots, protocol) if file}
+        left_out = [replace(plot, refusal=refused[plot.name]) for plot in found if plot.name in refused]
+        summary = write_campaign(
+            results, campaign, finished, left_out, rules, {"inputs": hashes, "settings": settings}, run
+        )
+    if left_out:
+        names = ", ".join(f"{plot.name:.40}" for plot in left_out[:8]) + ", ..." * (len(left_out) > 8)
+        cause = (
+            f"{len(left_out)} of {len(found)} plots were refused ({names}), and the results are without them"
+        )
+        raise InputError(out, cause, f"Plot {left_out[0].name:.40}: {left_out[0].refusal}")
+    return summary
+
+
+def _check_options(
+    paths: list[Path], boundary: str | None, precision_percent: float, crs: str | None, out_crs: str | None
+) -> None:
+    """What would otherwise refuse every plot, one by one."""
+    if not paths:
+        raise InputError("INPUT", "is missing", "Name surveys, clouds or tree tables.")
+    check_range("--precision", precision_percent, 0.1, 100, "percent")
+    if boundary is not None and not (Path(boundary).suffix.lower() in SUFFIXES and Path(boundary).is_file()):
+        read_boundary(boundary, None)
+    if crs and crs.lower() not in LOCAL_UNITS:
+        parse_crs(crs)
+    if out_crs:
+        parse_out_crs(out_crs)
+
+
+def _process(jobs: list[Job], scheduler: str | None, cache: Path, run: Run) -> dict[str, str]:
+    """Run the plots that are missing or changed, and say why any was refused."""
+    due = [job for job in jobs if not job.is_current]
+    if len(due) < len(jobs):
+        log.info("%d of %d plots are unchanged, and taken from the last run", len(jobs) - len(due), len(jobs))
+    shared = [cache, *dict.fromkeys(job.plot.path for job in due)]
+    memory_gb = max((_memory_gb(job.plot) for job in due), default=0)
+    tasks = math.ceil(sum(1 if job.plot.kind == "field" else 1 / TABLES_A_WORKER for job in due))
+    refused = {}
+    with cluster(scheduler, tasks=tasks, memory_gb=memory_gb, shared=shared) as workers:
+        # A result is one line, so a slow plot need not hold back those after it.
+        outcomes = workers.map(run_plot, due, ahead=len(due), lost=lambda _, cause: f"{cause.capitalize()}.")
+        for done, (job, refusal) in enumerate(zip(due, outcomes, strict=True), 1):
+            run.progress(done, len(due))
+            if refusal:
+                refused[job.plot.name] = refusal
+    return refused
+
+
+def _memory_gb(plot: PlotInput) -> float:
+    if plot.kind != "field":
+        return _TABLE_GB
+    return _CLOUD_GB if plot.is_cloud and plot.path.stat().st_size > _LARGE_CLOUD_BYTES else _FIELD_GB
+
+
+def _read_back(job: Job) -> Finished:
+    """From the plot's own files, so that what a person corrected there counts."""
+    source = open_trees(job.folder)
+    trees, site = place_trees(source, None, None, lambda _: None)
+    sample = SamplePlot(name=job.plot.name, stratum=job.plot.stratum, trees=trees, site=site)
+    return Finished(sample, job.folder.name, source.summary)
+
+
+def _why_unsized(plot: Finished) -> str:
+    has_no_scale = plot.summary.get("photos") and plot.summary.get("scale_se") is None
+    return (
+        "Its photos have no scale. Run 'stemwalk plot' on it, with --scale." if has_no_scale else _NO_BOUNDARY
+    )

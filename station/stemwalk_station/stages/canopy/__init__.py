@@ -1,0 +1,1 @@
+"""Terrain, crowns and species from the air."""

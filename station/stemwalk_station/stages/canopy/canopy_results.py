@@ -1,0 +1,124 @@
+"""Gather the tiles of `drone canopy` into its rasters, tree list and report."""
+
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.canopy.inventory import Cover, figures_of, tree_columns
+from stemwalk_station.canopy.trees import Trees
+from stemwalk_station.formats.gis.crs import frame_at
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.rasters import open_raster, writing_raster
+from stemwalk_station.formats.store.results import Results
+from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.report.canopy import View, canopy_report
+from stemwalk_station.stages.canopy.canopy_tile import CanopyWork, Surfaces, TileResult
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.engine.tiling import Tile
+
+_OVERVIEW_PX, _CLOSE_UP_M = 1000, 80.0
+_NO_DATA = 255
+_MUCH_GUESSED = 0.25
+
+
+def write_canopy(
+    results: Results,
+    run: Run,
+    work: CanopyWork,
+    finished: Iterable[tuple[Tile, TileResult]],
+    about: dict[str, Any],
+    source: Path,
+) -> dict[str, Any]:
+    """Write all but the summary, and return its figures."""
+    grid, crs = work.extent.grid, work.extent.crs
+    cover, parts = _write_rasters(results, work, finished, about["vertical_datum"])
+    if not cover.known:
+        raise InputError(
+            source, "has no point with ground under it", "Check --ground, --terrain and --not-ground."
+        )
+    trees = Trees.joined(
+        [replace(part.trees, outline=shapely.from_wkb(part.trees.outline)) for part in parts]
+    )
+    ground_m, guessed = (
+        np.concatenate([getattr(p, name) for p in parts]) for name in ("ground_m", "ground_guessed")
+    )
+    # Ids run from north to south, whatever the tiles were.
+    order = np.lexsort((trees.top_m[:, 0].round(3), -trees.top_m[:, 1].round(3)))
+    trees, middle_m = trees.select(order), grid.centres(*np.divide(grid.shape, 2))
+    frame = frame_at(crs, np.append(middle_m, 0))
+    columns = tree_columns(trees, ground_m[order], guessed[order], frame)
+    write_csv(results.path("trees.csv"), columns)
+    layers = [
+        Layer("crowns", "Polygon", trees.outline, columns),
+        Layer("tops", "Point", shapely.points(trees.top_m), columns),
+    ]
+    write_geopackage(results.path("crowns.gpkg"), layers, crs)
+
+    summary = about | figures_of(cover, columns, grid.cell_m, frame)
+    summary |= {"cell_m": grid.cell_m, "points_per_m2": work.extent.points_per_m2, "ground": work.ground}
+    summary |= {"terrain_method": work.terrain_method if work.ground in ("given", "filter") else None}
+    summary |= {"crown_method": work.crown_method, "image_shift_m": work.image and work.image.shift_m}
+    if (share := summary["terrain_guessed_share"] or 0) > _MUCH_GUESSED:
+        run.warn(f"No ground was seen in {share:.0%} of the area, so heights there may be metres too low. "
+                 "A terrain model from LiDAR, given with --terrain, would mend that.")  # fmt: skip
+    if grid.cell_m > 1.01:
+        run.warn(f"The cells are {grid.cell_m:g} m wide, so small crowns are missed or merged.")
+    views = _views(results, work, trees)
+    page = canopy_report(
+        source.resolve().name, summary, columns, trees.outline, views, work.least_m, run.warnings
+    )
+    results.write_text("report.html", page)
+    return summary
+
+
+def _write_rasters(
+    results: Results, work: CanopyWork, finished: Iterable[tuple[Tile, TileResult]], datum: str | None
+) -> tuple[Cover, list[TileResult]]:
+    """Write the tiles' cells as they come, and return the rest of their results."""
+    grid, crs, cover, parts = work.extent.grid, work.extent.crs, Cover(), []
+    with ExitStack() as stack:
+        canopy = stack.enter_context(writing_raster(results.path("canopy.tif"), grid, crs, unit="metre"))
+        if work.ground != "none":
+            path, tags = results.path("terrain.tif"), {"vertical_datum": datum}
+            terrain = stack.enter_context(writing_raster(path, grid, crs, unit="metre", tags=tags))
+            path = results.path("terrain_guessed.tif")
+            guessed = stack.enter_context(writing_raster(path, grid, crs, dtype="uint8", nodata=_NO_DATA))
+        for tile, result in finished:
+            cells = result.surfaces
+            canopy.write(cells.canopy_m, tile.core)
+            if cells.terrain_m is not None and cells.guessed is not None:
+                terrain.write(cells.terrain_m, tile.core)
+                guessed.write(np.where(np.isnan(cells.terrain_m), _NO_DATA, cells.guessed), tile.core)
+            cover = cover.plus(cells.canopy_m, cells.guessed, work.least_m)
+            parts.append(replace(result, surfaces=Surfaces(np.empty(0))))
+    return cover, parts
+
+
+def _views(results: Results, work: CanopyWork, trees: Trees) -> list[View]:
+    """The whole area, and for a large one a close look at where its trees are thickest."""
+    west, south, east, north = work.extent.grid.bounds
+    areas = [(west, south, east, north)]
+    if max(east - west, north - south) > 2 * _CLOSE_UP_M and len(trees):
+        squares, counts = np.unique((trees.top_m - (west, south)) // _CLOSE_UP_M, axis=0, return_counts=True)
+        x, y = (squares[counts.argmax()] * _CLOSE_UP_M + (west, south)).tolist()
+        areas.append((x, y, min(x + _CLOSE_UP_M, east), min(y + _CLOSE_UP_M, north)))
+    views = []
+    for area in areas:
+        pixel_m = max(area[2] - area[0], area[3] - area[1]) / _OVERVIEW_PX
+        grid = Grid.covering(area, max(pixel_m, work.extent.grid.cell_m / 2))
+        canopy_m, terrain_m, guessed = [
+            open_raster(path).heights_m(grid, resampling="nearest") if path.exists() else None
+            for path in map(results.path, ("canopy.tif", "terrain.tif", "terrain_guessed.tif"))
+        ]
+        fine = Grid.covering(area, max(pixel_m, work.image.pixel_m)) if work.image else grid
+        views.append(
+            View(grid, canopy_m, terrain_m, guessed, work.image.picture(fine) if work.image else None, fine)
+        )
+    return views

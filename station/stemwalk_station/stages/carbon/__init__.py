@@ -1,0 +1,1 @@
+"""Carbon from canopy heights."""

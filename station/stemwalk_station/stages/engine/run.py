@@ -1,0 +1,89 @@
+"""One run into a result folder: its cache, timings, progress and warnings."""
+
+import hashlib
+import logging
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from stemwalk_station.formats.store.records import load_record, save_record
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+log = logging.getLogger("stemwalk")
+VERSION = version("stemwalk")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_MOST_THREADS = 8  # each holds a few photos, and the interpreter's lock leaves little to gain beyond
+
+
+class Run:
+    def __init__(self, cache: Path) -> None:
+        self.cache = cache
+        self.timings_s: dict[str, float] = {}
+        self.warnings: list[str] = []
+        self._chain = hashlib.sha256(VERSION.encode())
+        self._stage = ""
+
+    def warn(self, message: str) -> None:
+        """Tell the user now, and again in the report."""
+        self.warnings.append(message)
+        log.warning(message)
+
+    @contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        """A stage that always runs."""
+        self._stage = name
+        log.info(name, extra={"stage": name})
+        started = time.perf_counter()
+        yield
+        self.timings_s[name] = round(self.timings_s.get(name, 0) + time.perf_counter() - started, 2)
+
+    def cached(self, name: str, inputs: Any, compute: Callable[[], T]) -> T:
+        """A stage that is skipped when the `repr` of its `inputs`, and of all earlier ones, is unchanged.
+
+        `inputs` holds hashes and settings, never arrays. The stage's warnings are kept with its result.
+        """
+        self._chain.update(repr((name, inputs)).encode())
+        key, path = self._chain.hexdigest(), self.cache / f"{name}.npz"
+        stored = load_record(path, key)
+        if stored is not None:
+            log.info("%s: unchanged, taken from the last run", name)
+            result, warnings = stored
+            for message in warnings:
+                self.warn(message)
+            self.timings_s[name] = 0.0
+            return result
+        earlier = len(self.warnings)
+        with self.timed(name):
+            result = compute()
+            save_record(path, key, (result, self.warnings[earlier:]))
+        return result
+
+    def progress(self, done: int, total: int) -> None:
+        log.debug("%s %d/%d", self._stage, done, total, extra={"progress": (done, total)})
+
+    def each(self, work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+        """`work` on every item, on all cores, in order. Few results wait at once, which bounds memory."""
+        threads = min(CORES, _MOST_THREADS)
+        # The items already fill the cores; BLAS's own threads would only spin against them.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(threads) as pool:
+            ahead = min(3 * threads, len(items))
+            waiting: deque[Future[R]] = deque(pool.submit(work, items[i]) for i in range(ahead))
+            try:
+                for done in range(1, len(items) + 1):
+                    result = waiting.popleft().result()
+                    if ahead + done <= len(items):
+                        waiting.append(pool.submit(work, items[ahead + done - 1]))
+                    self.progress(done, len(items))
+                    yield result
+            finally:
+                pool.shutdown(cancel_futures=True)

@@ -1,0 +1,1 @@
+"""Plan a flight, and turn its photos into maps."""

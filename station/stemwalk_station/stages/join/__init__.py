@@ -1,0 +1,1 @@
+"""Walked plots under a flight."""

@@ -1,0 +1,172 @@
+"""Read what `join` is given: walked plots, and a flight's canopy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+from pyproj import CRS, Transformer
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.canopy.join_tops import Canopy, find_tops
+from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
+from stemwalk_station.formats.gis.vectors import read_layer
+from stemwalk_station.formats.store.archive import record_of
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.results import read_summary
+from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.stages.plot.saved_plot import FIELDS, SAVED, SavedPlot, load_plot
+from stemwalk_station.stages.stand.tree_source import open_trees, place_trees
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Site, TreeList
+
+_STRIP_CELLS = 8_000_000
+_FINEST_M = 0.25  # a finer canopy shows twigs as tops
+_LEVEL_GROUND_M = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class WalkedPlot:
+    name: str
+    path: Path
+    trees: TreeList
+    site: Site
+    protocol: Protocol
+    summary: dict[str, Any]
+    saved: SavedPlot | None  # has the stem curves and the terrain
+    sha256: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flight:
+    folder: Path
+    summary: dict[str, Any]
+    crs: str | None
+    canopy: RasterFile
+    terrain: RasterFile | None
+    guessed: RasterFile | None
+    crown_id: np.ndarray
+    tops_m: np.ndarray  # (n, 3): x, y and height
+    width_m: np.ndarray
+    outlines: np.ndarray
+    hashes: dict[str, str] = field(default_factory=dict)
+
+    def around(self, middle_m: np.ndarray, reach_m: float) -> tuple[Canopy, np.ndarray | None, np.ndarray]:
+        """The canopy near a place; its terrain, or None if it has only heights; and where that was seen."""
+        own = self.canopy.grid()
+        if own.cell_m < _FINEST_M:
+            own = Grid.covering(own.bounds, _FINEST_M)
+        (row,), (column,) = own.cells_of(middle_m[None])
+        half = int(reach_m / own.cell_m) + 2
+        grid = own.window(int(row) - half, int(column) - half, 2 * half + 1, 2 * half + 1)
+        height_m = self.canopy.heights_m(grid, resampling="max")
+        ground_m = self.terrain.heights_m(grid) if self.terrain else np.zeros(grid.shape)
+        seen = (
+            self.guessed.read(grid, resampling="nearest")[0] == 0 if self.guessed else np.isfinite(ground_m)
+        )
+        # A cloud of heights has a terrain too, of zeros.
+        has_terrain = bool((np.abs(ground_m) > _LEVEL_GROUND_M).any())
+        return find_tops(grid, height_m, ground_m, self.tops_m), ground_m if has_terrain else None, seen
+
+    def cells(self, side_m: float) -> tuple[Grid, dict[str, np.ndarray], np.ndarray]:
+        """The carriers in cells about `side_m` wide, and each cell's hectares with data, on the grid."""
+        fine = self.canopy.grid()
+        step = max(1, round(side_m / fine.cell_m))
+        rows, columns = (-(-count // step) for count in fine.shape)
+        sums, counts = np.zeros((2, rows, columns))
+        strip = max(1, _STRIP_CELLS // (step**2 * columns))
+        for row in range(0, rows, strip):
+            tall = min(strip, rows - row)
+            blocks = self.canopy.heights_m(fine.window(row * step, 0, tall * step, columns * step))
+            blocks = blocks.reshape(tall, step, columns, step)
+            sums[row : row + tall] = np.nansum(canopy_only(blocks), axis=(1, 3), dtype=float)
+            counts[row : row + tall] = np.isfinite(blocks).sum(axis=(1, 3))
+        grid, crowns = (
+            Grid(fine.west_m, fine.north_m, step * fine.cell_m, (rows, columns)),
+            np.zeros_like(sums),
+        )
+        at = grid.cells_of(self.tops_m)
+        np.add.at(crowns, tuple(part[grid.holds(*at)] for part in at), 1)
+        cells_ha, flown = counts * fine.cell_m**2 / 1e4, np.where(counts > 0, counts, np.nan)
+        return (
+            grid,
+            {"canopy_height_m": sums / flown, "crowns_per_ha": crowns / flown / fine.cell_m**2 * 1e4},
+            cells_ha,
+        )
+
+
+def canopy_only(height_m: np.ndarray) -> np.ndarray:
+    """Grass and shrubs count as no canopy."""
+    return np.where(height_m < 2, 0, height_m)
+
+
+def open_flight(folder: Path) -> Flight:
+    summary = read_summary(folder, "drone canopy")
+    layer = read_layer(folder / "crowns.gpkg")
+    rasters = [folder / name for name in ("canopy.tif", "terrain.tif", "terrain_guessed.tif")]
+    names = ("tree_id", "x_m", "y_m", "height_m", "crown_width_m")
+    if lacking := [name for name in names if name not in layer.fields]:
+        raise InputError(layer.path, f"has no column {lacking[0]}", "Run 'stemwalk drone canopy' again.")
+    ids, *tops_m, width_m = (np.asarray(layer.fields[name], float) for name in names)
+    return Flight(
+        folder=folder,
+        summary=summary,
+        crs=summary.get("crs"),
+        canopy=open_raster(rasters[0]),
+        terrain=open_raster(rasters[1]) if rasters[1].is_file() else None,
+        guessed=open_raster(rasters[2]) if rasters[2].is_file() else None,
+        crown_id=ids.astype(int),
+        tops_m=np.column_stack(tops_m),
+        width_m=width_m,
+        outlines=layer.geometries,
+        hashes={path.name: file_sha256(path) for path in (layer.path, *rasters[:2]) if path.is_file()},
+    )
+
+
+def open_plots(path: Path, warn: Callable[[str], None]) -> tuple[list[WalkedPlot], bool]:
+    """The plots, and whether they are a campaign's."""
+    summary = read_summary(path, "plot", "stand", "campaign") if path.is_dir() else {}
+    if summary.get("command") != "campaign":
+        return [_open_plot(path, None, warn)], False
+    if not summary["plots"]:
+        raise InputError(
+            path, "has no finished plot", "Mend what 'stemwalk campaign' refused, and run it again."
+        )
+    return [_open_plot(path / row["folder"], row["plot"], warn) for row in summary["plots"]], True
+
+
+def to_flight(plot: WalkedPlot, flight: Flight, shapes: Any) -> Any:
+    """Shapes in the plot's coordinates, in the flight's. Where either has no CRS they are taken as one."""
+    own = plot.site.frame.crs
+    if own is None or flight.crs is None or CRS(own) == CRS(flight.crs):
+        return shapes
+    transformer = Transformer.from_crs(own, flight.crs, always_xy=True)
+    return shapely.transform(shapes, lambda xy: np.column_stack(transformer.transform(*xy.T)))
+
+
+def _open_plot(path: Path, name: str | None, warn: Callable[[str], None]) -> WalkedPlot:
+    source = open_trees(path)
+    trees, site = place_trees(source, None, None, warn)
+    for warning in source.table.warnings if not source.summary else ():
+        warn(warning)
+    saved = load_plot(source.path.parent) if source.summary else None
+    if saved is None and source.summary.get("command") == "plot":
+        warn(f"{path}: {SAVED} is missing or damaged, so the stem curves and the terrain are not used.")
+    return WalkedPlot(
+        name=name or source.name,
+        path=path,
+        trees=trees,
+        site=site,
+        protocol=_protocol(source.summary.get("settings", {})),
+        summary=source.summary,
+        saved=saved,
+        sha256=source.hashes[source.path.name],
+    )
+
+
+def _protocol(settings: dict[str, Any]) -> Protocol:
+    """The rules that a summary records."""
+    rule, _, buffer_m = settings.get("edge", "nn1").partition(":")
+    return record_of(settings | {"edge": {"rule": rule, "buffer_m": float(buffer_m or 0)}}, Protocol, FIELDS)

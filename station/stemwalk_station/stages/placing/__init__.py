@@ -1,0 +1,1 @@
+"""Poses and scale of loose photos, for phone and drone alike."""

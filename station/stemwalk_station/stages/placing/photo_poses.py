@@ -1,0 +1,122 @@
+"""From loose photos to a block of placed ones: the steps that plots and flights share."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from stemwalk_shared.errors import InputError
+from stemwalk_shared.frames import enu_from_geodetic
+from stemwalk_station.formats.photos.captures import read_grey
+from stemwalk_station.formats.photos.photo_folder import Photo, some_names
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.geometry.cameras import Lens
+from stemwalk_station.photogrammetry.loose.block import Block, LensPrior
+from stemwalk_station.photogrammetry.loose.mapper import LEAST_PHOTOS, MatchedPhotos, map_photos
+from stemwalk_station.photogrammetry.matching.features import FEATURE_PX, Features
+from stemwalk_station.photogrammetry.matching.photo_pairs import (
+    match_photos,
+    oriented_features,
+    upright_features,
+)
+from stemwalk_station.stages.engine.run import CORES, Run
+
+_MOST_FEATURES = 3000
+_USUAL_FOCAL = 0.8  # in lengths of the photo: a phone's main camera
+_EXIF_FOCAL_SE, _UNKNOWN_FOCAL_SE, _CALIBRATED_FOCAL_SE = 0.01, 0.3, 0.001
+
+
+def distinct_photos(photos: list[Photo], run: Run) -> tuple[list[Photo], dict[str, str]]:
+    """The photos without their copies, and the hashes of all."""
+    with run.timed("checks"):
+        hashes = dict(
+            zip([p.name for p in photos], run.each(lambda p: file_sha256(p.path), photos), strict=True)
+        )
+    first = {hashes[photo.name]: photo.name for photo in sorted(photos, key=lambda p: -len(p.name))}
+    if copies := [photo.name for photo in photos if first[hashes[photo.name]] != photo.name]:
+        run.warn(f"Left out as copies of other photos: {some_names(copies)}.")
+    return [photo for photo in photos if photo.name not in copies], hashes
+
+
+def lens_priors(
+    photos: list[Photo], known: dict[str, Lens] | None = None
+) -> tuple[list[LensPrior], np.ndarray]:
+    """One lens for each camera, zoom and size, and which each photo has. `known` is by the photo's name."""
+    priors: dict[object, LensPrior] = {}
+    keys = []
+    for photo in photos:
+        (width, height), focal_px = photo.tags.size_px, photo.tags.focal_px
+        keys.append((photo.tags.camera, width, height, focal_px and round(focal_px)))
+        guess_px = focal_px or _USUAL_FOCAL * max(width, height)
+        guess = Lens((width, height), (guess_px, guess_px), ((width - 1) / 2, (height - 1) / 2))
+        prior = LensPrior(guess, _EXIF_FOCAL_SE if focal_px else _UNKNOWN_FOCAL_SE)
+        if known and photo.name in known:
+            prior = LensPrior(known[photo.name], _CALIBRATED_FOCAL_SE, calibrated=True)
+        priors.setdefault(keys[-1], prior)
+    index = {key: place for place, key in enumerate(priors)}
+    return list(priors.values()), np.array([index[key] for key in keys])
+
+
+def place_photos(
+    source: str,
+    photos: list[Photo],
+    hashes: dict[str, str],
+    lenses: tuple[list[LensPrior], np.ndarray],
+    run: Run,
+    *,
+    upright: bool,
+) -> Block:
+    """The largest piece that joins. The photos that are not in it are named."""
+    if len(photos) < LEAST_PHOTOS:
+        raise InputError(
+            source, f"has fewer than {LEAST_PHOTOS} photos", "Take more, each overlapping the last."
+        )
+    names = [photo.name for photo in photos]
+
+    def place(upright: bool, name: str) -> tuple[Block | None, int]:
+        """The block, and how many photos have features at all."""
+        with threadpool_limits(1):
+            pixels, pixel_px, matches = run.cached(
+                f"{name}matches", (names, hashes, upright), lambda: _match(photos, upright, run)
+            )
+        matched = MatchedPhotos(names, *lenses, pixels, pixel_px, matches)
+        block = run.cached(f"{name}poses", lenses[0], lambda: map_photos(matched, CORES))
+        return block, sum(len(found) > 0 for found in pixels)
+
+    block, usable = place(upright, "")
+    if upright and (block is None or len(block.photos) < 0.95 * usable):
+        # Some may lie on their side without saying so.
+        other, _ = place(False, "turned ")
+        block = other if other and (block is None or len(other.photos) > len(block.photos)) else block
+    if block is None:
+        cure = "Take sharp photos, moving between them, each overlapping the last by two thirds."
+        raise InputError(source, "has no three photos that can be joined", cure)
+    if lost := np.delete(names, block.photos).tolist():
+        run.warn(
+            f"{len(lost)} of {len(names)} photos could not be joined to the rest, so what only they show is "
+            f"missing from the results: {some_names(lost, 40)}."
+        )
+    return block
+
+
+def _match(photos: list[Photo], upright: bool, run: Run) -> tuple[list[np.ndarray], np.ndarray, dict]:
+    def detect(photo: Photo) -> Features | InputError:
+        try:
+            grey = read_grey(photo.path, FEATURE_PX)
+        except InputError as error:
+            return error
+        if upright:
+            return upright_features(grey, photo.tags.size_px, photo.tags.turns, _MOST_FEATURES)
+        return oriented_features(grey, photo.tags.size_px, _MOST_FEATURES)
+
+    features = []
+    for photo, found in zip(photos, run.each(detect, photos), strict=True):
+        if isinstance(found, InputError):
+            if (message := f"{photo.name} was left out: it {found.cause}.") not in run.warnings:
+                run.warn(message)
+            found = Features(np.empty((0, 2), np.float32), np.empty(0), np.empty((0, 128), np.uint8))
+        features.append(found)
+    pixel_px = np.array([max(1.0, max(photo.tags.size_px) / FEATURE_PX) for photo in photos])
+    places = np.array([(t.lat, t.lon, 0) if (t := p.tags.geotag) else (np.nan,) * 3 for p in photos])
+    if (located := np.isfinite(places[:, 0])).any():
+        places = enu_from_geodetic(places, places[located][located.sum() // 2])
+    matches = match_photos(features, pixel_px, places[:, :2], run.each)
+    return [found.pixels for found in features], pixel_px, matches

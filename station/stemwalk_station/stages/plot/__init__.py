@@ -1,0 +1,1 @@
+"""From a walk, a video or a scan to the results of one plot."""

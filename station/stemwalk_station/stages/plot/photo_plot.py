@@ -1,0 +1,192 @@
+"""Measure a plot from a folder of one camera's photos, or from a video."""
+
+import math
+import shlex
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.gis.crs import parse_out_crs
+from stemwalk_station.formats.photos.images import read_image
+from stemwalk_station.formats.photos.photo_folder import Photo, find_named, read_photo_folder, some_names
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.photogrammetry.loose.block import Block
+from stemwalk_station.photogrammetry.loose.scale import Scale, scale_from_tape
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.placing.photo_poses import distinct_photos, lens_priors, place_photos
+from stemwalk_station.stages.placing.photo_scale import (
+    Placed,
+    agreed_scale,
+    held_by_rtk,
+    on_the_earth,
+    upright_block,
+)
+from stemwalk_station.stages.placing.target_scale import target_scale
+from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings, Photography, Stand
+from stemwalk_station.stages.plot.photo_cloud import dense_cloud
+from stemwalk_station.stages.plot.photo_stand import stand_from_photos
+from stemwalk_station.stages.plot.video_frames import centre_at, video_photos, video_time_s
+from stemwalk_station.stems.photos.close_up import close_up_stem
+from stemwalk_station.stems.photos.stem_record import with_scale_error
+
+_LONGEST_TAPE_M = 500
+_SHORTEST_TAPE = 0.05  # of the cameras' spread
+_COLOUR_PX = 500
+_CLOSE_UP_RANGE_M = 1.0
+
+
+def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
+    """Without a scale the result has tie points and no stems, and a warning says how to give one."""
+    video = not source.is_dir()
+    _check_settings(settings, video)
+    if video:
+        hashes = {source.name: file_sha256(source)}
+        given = video_photos(source, hashes[source.name], run)
+    else:
+        given = read_photo_folder(source, run.warn)
+        for name in settings.scale[:2] if settings.scale else ():
+            _photo_named(name, [photo.name for photo in given])
+        given, hashes = distinct_photos(given, run)
+    lenses = lens_priors(given)
+    block = place_photos(str(source), given, hashes, lenses, run, upright=True)
+    photos = [given[index] for index in block.photos]
+    paths = [photo.path for photo in photos]
+
+    block, by_geotags = run.cached(
+        "levelling", (), lambda: held_by_rtk(upright_block(block, photos, run), photos, lenses[0], run)
+    )
+    by_targets = target_scale(block.poses, paths, run)
+
+    def place() -> Placed:
+        by_tape = settings.scale and _taped(source, settings.scale, block, paths, hashes)
+        sources = {"--scale": by_tape, "targets": by_targets, "geotags": by_geotags}
+        if not (scales := {name: scale for name, scale in sources.items() if scale}):
+            run.warn(_how_to_scale(block, photos, video))
+            return Placed(block.poses)
+        scale, checks = agreed_scale(scales, run)
+        metric = block.poses.moved(scale.metres_per_unit, np.eye(3), np.zeros(3))
+        poses, frame, position_se_m = on_the_earth(metric, photos, settings, run)
+        return Placed(poses, frame, scale.se, checks, position_se_m)
+
+    placed = run.cached("placing", (settings.scale, settings.centre, settings.out_crs), place)
+    if placed.scale_se is None:
+        stand = _tie_point_cloud(block, paths, run)
+    else:
+        stand = stand_from_photos(placed.poses, paths, settings, run, placed.scale_se)
+        if stand.terrain is None and len(stand.stems) <= 1:
+            stand = run.cached("close-up", (), lambda: _close_up(placed, paths, run)) or stand
+    dates = Counter(photo.tags.taken.date().isoformat() for photo in photos if photo.tags.taken)
+    return MeasuredPlot(
+        name=source.stem if video else source.resolve().name,
+        kind="video" if video else "photos",
+        frame=placed.frame,
+        stand=stand,
+        input_hashes=hashes,
+        date=dates.most_common(1)[0][0] if dates else None,
+        simulated=any(photo.tags.simulated for photo in photos),
+        photography=Photography(
+            poses=placed.poses,
+            paths=paths,
+            photos=len(given),
+            route_m=placed.poses.centre_m,
+            scale_se=placed.scale_se,
+            scale_checks=placed.scale_checks,
+            position_se_m=placed.position_se_m,
+        ),
+    )
+
+
+def _close_up(placed: Placed, paths: list[Path], run: Run) -> Stand | None:
+    """The photos as close-ups of one trunk. Dense matching has limits in metres, so it gets one size."""
+    enlarge = _CLOSE_UP_RANGE_M / placed.poses.usual_range_m
+    cloud = dense_cloud(placed.poses.moved(enlarge, np.eye(3), np.zeros(3)), paths, run)
+    xyz_m = cloud.xyz_m / enlarge
+    if (found := close_up_stem(xyz_m, placed.poses.centre_m)) is None:
+        return None
+    return Stand(
+        xyz_m=xyz_m,
+        colours=cloud.colours,
+        is_ground=np.zeros(len(xyz_m), bool),
+        stem_of=np.where(found[1], 0, -1),
+        terrain=None,
+        stems=[with_scale_error(found[0], placed.scale_se or 0)],
+    )
+
+
+def _check_settings(settings: MeasureSettings, video: bool) -> None:
+    """Before the long work."""
+    if settings.out_crs:
+        parse_out_crs(settings.out_crs)
+    if settings.scale:
+        first, second, distance_m = settings.scale
+        typed = f"--scale {first} {second} {distance_m:g}"
+        if not (math.isfinite(distance_m) and 0 < distance_m <= _LONGEST_TAPE_M):
+            raise InputError(
+                typed, f"is not between 0 and {_LONGEST_TAPE_M} m", "Give the distance in metres."
+            )
+        if video_time_s(first) == video_time_s(second) if video else first == second:
+            raise InputError(typed, "names one place twice", "Name two that were a known distance apart.")
+
+
+def _photo_named(name: str, names: list[str]) -> str:
+    found = [names[index] for index in find_named(name, names)]
+    if not found:
+        raise InputError(f"--scale {name}", "is not among the photos", f"Name two of {some_names(names, 3)}.")
+    if len(found) > 1:
+        raise InputError(f"--scale {name}", f"could be any of {some_names(found)}", "Give the whole name.")
+    return found[0]
+
+
+def _taped(
+    source: Path, tape: tuple[str, str, float], block: Block, paths: list[Path], hashes: dict[str, str]
+) -> Scale:
+    poses = block.poses
+
+    def centre(text: str) -> np.ndarray:
+        if not source.is_dir():
+            return centre_at(source, text, block, paths)
+        sha256, placed = hashes[_photo_named(text, list(hashes))], [hashes[name] for name in poses.names]
+        if sha256 not in placed:
+            cure = f"Name two of the photos that were: {some_names(poses.names)}."
+            raise InputError(f"--scale {text}", "is a photo that could not be placed", cure)
+        return poses.centre_m[placed.index(sha256)]
+
+    first, second = centre(tape[0]), centre(tape[1])
+    if np.linalg.norm(first - second) < _SHORTEST_TAPE * np.linalg.norm(poses.centre_m.std(axis=0)):
+        cure = "Name two that were taken farther apart."
+        raise InputError(f"--scale {tape[0]} {tape[1]}", "were taken from almost the same place", cure)
+    return scale_from_tape(first, second, tape[2])
+
+
+def _how_to_scale(block: Block, photos: list[Photo], video: bool) -> str:
+    centres = block.poses.centre_m
+    ends = photos[0], photos[int(np.linalg.norm(centres - centres[0], axis=1).argmax())]
+    first, last = (shlex.quote(photo.name.removesuffix(".jpg") if video else photo.name) for photo in ends)
+    gps = " Ordinary GPS is too rough to give one." if any(photo.tags.geotag for photo in photos) else ""
+    return (
+        f"These photos have no scale, so no stem was measured and the cloud is not in metres.{gps} Run again "
+        f"with the distance between where two were taken, as in --scale {first} {last} METRES. Next time, "
+        "printed targets from 'stemwalk targets', or RTK geotags, would give the scale."
+    )
+
+
+def _tie_point_cloud(block: Block, paths: list[Path], run: Run) -> Stand:
+    poses, (photo, point) = block.poses, block.poses.sightings.T
+    count = len(poses.tie_points_m)
+    colours = np.zeros((count, 3), np.uint8)
+    for index, pixels in enumerate(run.each(lambda path: read_image(path, _COLOUR_PX), paths)):
+        shrink = pixels.shape[1] / poses.lens(index).size_px[0]
+        column, row = (block.pixels[photo == index] * shrink).astype(int).T
+        colours[point[photo == index]] = pixels[
+            row.clip(0, len(pixels) - 1), column.clip(0, pixels.shape[1] - 1)
+        ]
+    return Stand(
+        xyz_m=poses.tie_points_m,
+        colours=colours,
+        is_ground=np.zeros(count, bool),
+        stem_of=np.full(count, -1),
+        terrain=None,
+        stems=[],
+    )

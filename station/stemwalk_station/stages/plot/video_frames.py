@@ -1,0 +1,71 @@
+"""A video as a set of photos."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.photos.exif import read_tags
+from stemwalk_station.formats.photos.images import read_image
+from stemwalk_station.formats.photos.photo_folder import Photo
+from stemwalk_station.formats.photos.video import (
+    check_video,
+    frame_at,
+    frame_name,
+    seconds_of,
+    video_frames,
+    write_frame,
+)
+from stemwalk_station.photogrammetry.loose.block import Block
+from stemwalk_station.photogrammetry.matching.key_frames import key_frames, locate_frame
+from stemwalk_station.stages.engine.run import Run
+
+MOST_FRAMES = 3000
+
+
+def video_photos(video: Path, sha256: str, run: Run) -> list[Photo]:
+    """The chosen frames, as files in the cache that are named by their time."""
+    check_video(video)
+    folder = run.cache / "frames"
+
+    def extract() -> list[str]:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        names: list[str] = []
+        for time_s, pixels in key_frames(video_frames(video, run.progress, run.warn)):
+            if len(names) == MOST_FRAMES:
+                raise InputError(video, f"needs more than {MOST_FRAMES} frames", "Film one plot at a time.")
+            names.append(frame_name(time_s))
+            write_frame(folder / names[-1], pixels)
+        return list(dict.fromkeys(names))
+
+    names = run.cached("frames", sha256, extract)
+    if not all((folder / name).is_file() for name in names):
+        names = extract()
+    if len(names) < 3:
+        raise InputError(video, "shows too little movement", "Walk around the stems as you film them.")
+    return [Photo(folder / name, name, read_tags(folder / name)) for name in names]
+
+
+def video_time_s(text: str) -> float:
+    time_s = seconds_of(text)
+    if time_s is None:
+        cure = "For a video give two times in seconds, as in --scale 0 12.5 4.2."
+        raise InputError(f"--scale {text}", "is not a time in the video", cure)
+    return time_s
+
+
+def centre_at(video: Path, text: str, block: Block, paths: list[Path]) -> np.ndarray:
+    """Where the camera was at a time that the user typed, whether or not that frame was chosen."""
+    time_s = video_time_s(text)
+    grey = frame_at(video, time_s)
+    if grey is None:
+        raise InputError(f"--scale {text}", f"is beyond the end of {video.name}", "Give a time in seconds.")
+    apart_s = np.abs([video_time_s(name) - time_s for name in block.poses.names])
+    for photo in np.argsort(apart_s)[:2].tolist():
+        if (centre := locate_frame(block, photo, read_image(paths[photo], grey=True), grey)) is not None:
+            return centre
+    raise InputError(
+        f"--scale {text}", "is a moment that could not be placed", "Give a time with a sharp view."
+    )

@@ -1,0 +1,1 @@
+"""The figures of a tree list, and its comparison with another."""

@@ -1,0 +1,100 @@
+"""The stand figures and report of a tree table."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.gis.vectors import SUFFIXES
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.protocol import read_protocol
+from stemwalk_station.formats.store.results import Results, result_folder
+from stemwalk_station.report import page
+from stemwalk_station.report.stand import provisional_notice
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
+from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, open_trees, place_trees
+from stemwalk_station.stand.protocol import Protocol
+
+
+def describe_stand(
+    trees: str | PathLike[str],
+    out: str | PathLike[str],
+    *,
+    boundary: str | PathLike[str] | None = None,
+    plot: str | None = None,
+    protocol: str | PathLike[str] | None = None,
+    edge: str | None = None,
+    min_dbh_cm: float | None = None,
+    units: str | None = None,
+    columns: Sequence[str] = (),
+    crs: str | None = None,
+    out_crs: str | None = None,
+) -> dict[str, Any]:
+    """Write the stand figures, tree list, workbook and report of a tree table to `out`.
+
+    The options are those of `stemwalk stand`. Refused input raises `InputError`.
+    """
+    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
+    plot = None if plot is None else str(plot)
+    source = open_trees(Path(trees), plot=plot, columns=columns, crs=crs, out_crs=out_crs)
+    options = {"input": str(trees), "plot": plot, "columns": list(columns), "crs": crs, "out_crs": out_crs}
+    outline = None if boundary is None else str(boundary)
+    is_file = outline and Path(outline).suffix.lower() in SUFFIXES and Path(outline).is_file()
+    files = [file for file in (protocol, outline if is_file else None) if file]
+    source.hashes.update({Path(file).name: file_sha256(Path(file)) for file in files})
+    with result_folder(out, "stand", [trees, *files]) as results:
+        return write_stand(results, source, outline, rules, options, Run(results.cache))
+
+
+def write_stand(
+    results: Results,
+    source: TreeSource,
+    boundary: str | None,
+    rules: Protocol,
+    options: dict[str, Any],
+    run: Run,
+) -> dict[str, Any]:
+    trees, site = place_trees(source, boundary, options["out_crs"] or options["crs"], run.warn)
+    for warning in source.table.warnings:
+        run.warn(warning)
+    with run.timed("working out the figures"):
+        stand = stand_results(trees, site, rules, run)
+    inventory, simulated = stand.inventory, bool(source.summary.get("simulated"))
+    with run.timed("writing the results"):
+        stand.write_trees(results.path(TREES))
+        stand.write_workbook(results.path(WORKBOOK), simulated)
+        points = np.where(np.isfinite(trees.x_m), shapely.points(trees.xy_m), np.array(None))
+        layers = [Layer("trees", "Point", points, stand.columns)]
+        layers += (
+            [Layer("boundary", "MultiPolygon", [inventory.outline.polygon])] if inventory.outline else []
+        )
+        write_geopackage(results.path("trees.gpkg"), layers, site.frame.crs)
+        summary, *others = stand.sections.values()
+        report = page.render_page(
+            f"Plot {source.name}" if source.table.plot else source.name,
+            [summary, page.section("Warnings", page.bullets(run.warnings)), *others],
+            subtitle=f"Stand figures of {source.path.name}",
+            notices=[page.simulated_notice() if simulated else None, provisional_notice(inventory)],
+        )
+        results.write_text("report.html", report)
+    return results.finish(
+        {
+            "plot": source.name,
+            "simulated": simulated,
+            "date": source.summary.get("date"),
+            "crs": site.frame.crs,
+            "vertical_datum": source.summary.get("vertical_datum"),
+            **stand.summary,
+            "photos": None,
+            "photos_placed": None,
+            "warnings": run.warnings,
+            "timings_s": run.timings_s,
+            "inputs": source.hashes,
+            "settings": stand.settings | options,
+        }
+    )

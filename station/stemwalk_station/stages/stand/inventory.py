@@ -1,0 +1,88 @@
+"""The results of a tree list, for every command that has one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemwalk_station.formats.store.protocol import protocol_settings
+from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.workbook import write_workbook
+from stemwalk_station.report.page import Section
+from stemwalk_station.report.stand import stand_sections
+from stemwalk_station.report.stand_sheets import stand_sheets
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stand.inventory import take_inventory
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Inventory, Site, TreeList
+
+WORKBOOK = "inventory.xlsx"
+
+
+@dataclass(frozen=True)
+class StandResults:
+    inventory: Inventory
+    columns: dict[str, Any]  # of trees.csv
+    warnings: list[str]  # the run's own list, so it holds those that come later too
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The stand's fields of `summary.json`."""
+        inventory, structure = self.inventory, self.inventory.structure
+        indices = {name: getattr(structure, name) for name in ("uniform_angle", "dominance", "mingling")}
+        boundary = inventory.site.boundary
+        return {
+            **asdict(inventory.figures),
+            **{name: index.mean and round(index.mean, 10) for name, index in indices.items()},
+            "clark_evans": structure.clark_evans and round(structure.clark_evans, 10),
+            "structure": {
+                "reference_stems": structure.uniform_angle.reference_stems,
+                **{f"{name}_shares": [round(s, 10) for s in index.shares] for name, index in indices.items()},
+                "uniform_angle_envelope": structure.uniform_angle_envelope,
+                "clark_evans_envelope": structure.clark_evans_envelope,
+            },
+            "not_available": inventory.reasons,
+            "boundary": boundary.text if boundary else None,
+            "centre_m": inventory.site.centre_m,
+            "grid_scale": inventory.site.grid_scale,
+            "provisional": bool(inventory.provisional),
+            "provisional_reasons": inventory.provisional,
+        }
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return protocol_settings(self.inventory.protocol)
+
+    @cached_property
+    def sections(self) -> dict[str, Section]:
+        return stand_sections(self.inventory)
+
+    def write_trees(self, path: Path) -> None:
+        write_csv(path, self.columns)
+
+    def write_workbook(self, path: Path, simulated: bool = False) -> None:
+        sheets = stand_sheets(self.inventory, self.summary, self.columns, self.warnings)
+        if simulated:
+            first = ("Simulated", None, "", "No real tree was measured.")
+            sheets["Summary"] = {
+                k: [cell, *v] for cell, (k, v) in zip(first, sheets["Summary"].items(), strict=True)
+            }
+        write_workbook(path, sheets)
+
+
+def stand_results(
+    trees: TreeList,
+    site: Site,
+    protocol: Protocol,
+    run: Run,
+    extra_columns: Mapping[str, Sequence[Any] | np.ndarray] | None = None,
+) -> StandResults:
+    """Work out a stand's figures, and pass what is doubtful in them to `run.warn`."""
+    inventory = take_inventory(trees, site, protocol)
+    for warning in (*inventory.warnings, *(f"Provisional: {reason}" for reason in inventory.provisional)):
+        run.warn(warning)
+    columns = {**inventory.trees.columns, **inventory.tree_columns, **(extra_columns or {})}
+    return StandResults(inventory, columns, run.warnings)

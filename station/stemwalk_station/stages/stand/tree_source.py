@@ -1,0 +1,90 @@
+"""A tree list that a command is given: a table, or the results of an earlier run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stemwalk_station.formats.gis.crs import LOCAL_UNITS, frame_at, parse_out_crs
+from stemwalk_station.formats.gis.vectors import read_boundary
+from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.results import read_summary, summary_if_any
+from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
+from stemwalk_station.stand.records import Site, TreeList
+
+TREES = "trees.csv"
+
+
+@dataclass(frozen=True)
+class TreeSource:
+    path: Path
+    table: TreeTable
+    hashes: dict[str, str]
+    summary: dict[str, Any] = field(default_factory=dict)  # of the run that made the table
+    is_folder: bool = False  # named by its folder, which brings the boundary too
+
+    @property
+    def name(self) -> str:
+        if self.table.plot:
+            return self.table.plot
+        return str(
+            self.summary.get("plot") or (self.path.resolve().parent.name if self.summary else self.path.stem)
+        )
+
+
+def open_trees(
+    source: Path,
+    *,
+    plot: str | None = None,
+    columns: Sequence[str] = (),
+    crs: str | None = None,
+    out_crs: str | None = None,
+    need: Sequence[str] = ("dbh",),
+) -> TreeSource:
+    """A `trees.csv` beside its `summary.json` is in that run's CRS, and is simulated if that was."""
+    path, summary = source, {}
+    if source.is_dir():
+        path, summary = source / TREES, read_summary(source)
+    elif source.name == TREES:
+        summary = summary_if_any(source.parent)
+    if summary.get("command") == "campaign" and plot is not None:
+        # The plot's own run knows its boundary and its date.
+        for row in (row for row in summary["plots"] if plot_key(row["plot"]) == plot_key(plot)):
+            summary = summary_if_any(path.parent / row["folder"]) or summary | {"crs": row["crs"]}
+    if summary:
+        columns, crs = (), summary.get("crs") or crs or "m"
+    table = read_tree_table(path, plot=plot, columns=columns, crs=crs, out_crs=out_crs, need=need)
+    return TreeSource(path, table, {path.name: file_sha256(path)}, summary, source.is_dir())
+
+
+def place_trees(
+    source: TreeSource, boundary: str | None, crs: str | None, warn: Callable[[str], None]
+) -> tuple[TreeList, Site]:
+    """The trees and their plot. A tally by azimuth and distance is laid about the boundary's centre."""
+    trees, made, own_crs = source.table.trees, source.summary, source.table.crs
+    if np.isnan(trees.x_m).all() or source.table.is_polar:
+        placed = boundary is not None and crs is not None and crs.lower() not in LOCAL_UNITS
+        own_crs = parse_out_crs(crs) if crs and placed else made.get("crs")
+    inherits = boundary is None and source.is_folder and own_crs == made.get("crs")
+    boundary = made.get("boundary") if inherits else boundary
+    outline = None if boundary is None else read_boundary(boundary, own_crs, warn)
+    centre_m = tuple(made["centre_m"]) if inherits and made.get("centre_m") else None
+    middle_m: np.ndarray | None
+    if outline:
+        middle_m = outline.centre_m
+    else:
+        middle_m = np.nanmedian(trees.xy_m, axis=0) if np.isfinite(trees.x_m).any() else None
+    frame = frame_at(
+        None if middle_m is None else own_crs, np.append((0, 0) if middle_m is None else middle_m, 0)
+    )
+    site = Site(boundary=outline, frame=frame, centre_m=centre_m, fully_mapped=made.get("command") == "plot")
+    if inherits and made.get("grid_scale"):  # a walk's frame is at the plot's height above the ellipsoid
+        matrix = frame.grid_from_ground * made["grid_scale"] / site.grid_scale
+        site = replace(site, frame=replace(frame, grid_from_ground=matrix))
+    if source.table.is_polar:
+        origin_m = outline.centre_m if outline else np.zeros(2)
+        x_m, y_m = (trees.xy_m @ frame.grid_from_ground.T + origin_m).round(6).T
+        trees, site = replace(trees, x_m=x_m, y_m=y_m), replace(site, centre_m=(origin_m[0], origin_m[1]))
+    return trees, replace(site, doubts=tuple(made.get("provisional_reasons") or ()) if inherits else ())

@@ -1,0 +1,1 @@
+"""Bring surveys from the pole or from cameras to this computer."""

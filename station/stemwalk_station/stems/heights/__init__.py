@@ -1,0 +1,1 @@
+"""Tree heights, from tips, tops and taper."""

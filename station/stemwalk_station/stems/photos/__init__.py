@@ -1,0 +1,1 @@
+"""Find and measure stems in placed photos."""

@@ -1,0 +1,1 @@
+"""Find and measure stems in a scanner's cloud."""

@@ -1,0 +1,1 @@
+"""A plot's list of trees: its flags, edits, identity and coverage."""
