@@ -52,3 +52,11 @@ class Stem:
     @property
     def lean_deg(self) -> float:
         return float(np.degrees(np.arccos(min(1.0, self.direction[2]))))
+
+
+@dataclass(frozen=True)
+class PossibleStem:
+    """Trunk-like evidence that no listed stem explains. It counts as a tree only once it is accepted."""
+
+    stem: Stem  # its `breast` is rough, or None
+    reason: str  # why it was not listed: a short sentence for the forester

@@ -30,6 +30,8 @@ class Run:
         self.cache = cache
         self.timings_s: dict[str, float] = {}
         self.warnings: list[str] = []
+        self.assumptions: list[str] = []
+        self.doubts: list[str] = []
         self._chain = hashlib.sha256(VERSION.encode())
         self._stage = ""
 
@@ -37,6 +39,16 @@ class Run:
         """Tell the user now, and again in the report."""
         self.warnings.append(message)
         log.warning(message)
+
+    def assume(self, message: str) -> None:
+        """Say what was guessed at or left out: a column, a unit, a layer, some rows."""
+        self.assumptions.append(message)
+        log.warning("Assumed: %s", message)
+
+    def doubt(self, message: str) -> None:
+        """Make the result provisional. `message` says why, and what to do again."""
+        self.doubts.append(message)
+        log.warning("Provisional: %s", message)
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -57,15 +69,16 @@ class Run:
         stored = load_record(path, key)
         if stored is not None:
             log.info("%s: unchanged, taken from the last run", name)
-            result, warnings = stored
-            for message in warnings:
-                self.warn(message)
+            result, remarks = stored
+            for say, messages in zip((self.warn, self.assume, self.doubt), remarks, strict=True):
+                for message in messages:
+                    say(message)
             self.timings_s[name] = 0.0
             return result
-        earlier = len(self.warnings)
+        earlier = [(said, len(said)) for said in (self.warnings, self.assumptions, self.doubts)]
         with self.timed(name):
             result = compute()
-            save_record(path, key, (result, self.warnings[earlier:]))
+            save_record(path, key, (result, [said[count:] for said, count in earlier]))
         return result
 
     def progress(self, done: int, total: int) -> None:

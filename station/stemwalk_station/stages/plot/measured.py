@@ -8,7 +8,7 @@ import numpy as np
 from stemwalk_shared.survey import Survey
 from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stems.records import Stem
+from stemwalk_station.stems.records import PossibleStem, Stem
 from stemwalk_station.terrain.model import Terrain
 
 
@@ -33,6 +33,7 @@ class Stand:
     stem_of: np.ndarray  # (n,) index into stems, -1 for none
     terrain: Terrain | None  # None where no ground was seen
     stems: list[Stem]
+    possible_stems: list[PossibleStem] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -69,3 +70,7 @@ class MeasuredPlot:
     simulated: bool = False
     photography: Photography | None = None
     survey: Survey | None = None
+
+    @property
+    def possible_stems(self) -> list[PossibleStem]:
+        return self.stand.possible_stems
