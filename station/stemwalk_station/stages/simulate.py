@@ -1,6 +1,7 @@
 """Render a survey of a known forest."""
 
 import json
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.walk import write_walk
 from stemwalk_station.stages.engine.option_ranges import check_range
-from stemwalk_station.stages.engine.run import VERSION, Run, log
+from stemwalk_station.stages.engine.run import Run, log
 
 SIDES_M = (2.0, 100.0)
 WIDTHS_PX = (160, 6000)
@@ -56,7 +57,7 @@ def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions
 def is_rendered(out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions) -> bool:
     """Whether `out` already holds this survey, from this version."""
     scene = _simulated(out / "truth" / "scene.json")
-    wanted = {"version": VERSION, "seed": seed, "side_m": side_m, "conditions": vars(conditions)}
+    wanted = {"version": version("stemwalk"), "seed": seed, "side_m": side_m, "conditions": vars(conditions)}
     same = all(scene.get(name) == value for name, value in (wanted | {"width_px": width_px}).items())
     return same and bool(_simulated(out / "walk" / "survey.json"))
 

@@ -16,7 +16,8 @@ from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import SUMMARY, read_summary, result_folder
 from stemwalk_station.formats.tables.tree_table import trees_of
 from stemwalk_station.stages.campaign.campaign_inputs import PlotInput
-from stemwalk_station.stages.engine.run import VERSION, Run, log
+from stemwalk_station.stages.engine.code import CODE_VERSION
+from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.stand.describe_stand import write_stand
 from stemwalk_station.stages.stand.tree_source import TreeSource, open_trees
 from stemwalk_station.stand.protocol import Protocol
@@ -46,7 +47,14 @@ class Job:
             [*outline.parent.glob(f"{outline.stem}.*"), outline] if outline.suffix.lower() in SUFFIXES else []
         )
         others = [list(_fingerprint(path)) for path in (*sorted(files), self.folder / "edits.json")]
-        parts = (VERSION, plot.name, plot.boundary, self.rules, self.options["crs"], self.options["out_crs"])
+        parts = (
+            CODE_VERSION,
+            plot.name,
+            plot.boundary,
+            self.rules,
+            self.options["crs"],
+            self.options["out_crs"],
+        )
         return hashlib.sha256(ascii((parts, content, others)).encode()).hexdigest()
 
     @property

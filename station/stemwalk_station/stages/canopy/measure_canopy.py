@@ -28,8 +28,9 @@ from stemwalk_station.stages.canopy.canopy_input import (
 from stemwalk_station.stages.canopy.canopy_plan import CanopySettings
 from stemwalk_station.stages.canopy.canopy_results import write_canopy
 from stemwalk_station.stages.canopy.canopy_tile import BUFFER_M, CanopyWork, TileResult
+from stemwalk_station.stages.engine.code import CODE_VERSION
 from stemwalk_station.stages.engine.option_ranges import check_range
-from stemwalk_station.stages.engine.run import VERSION, Run
+from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.engine.tiling import Tile, TileCache, tiles_over
 
 _POINTS_A_TILE, _CELLS_A_SIDE, _PIXELLED_SIDE_M = 800_000, 1000, 250.0
@@ -103,7 +104,7 @@ def measure_canopy(
         shift_m = run.cached("registering", settings, check) if work.image or work.terrain else (0.0, 0.0)
         work = replace(work, image=replace(work.image, shift_m=shift_m)) if work.image else work
         tiles = _tiles(work, tile_m)
-        key = hashlib.sha256(repr((VERSION, hashes, settings)).encode()).hexdigest()
+        key = hashlib.sha256(repr((CODE_VERSION, hashes, settings)).encode()).hexdigest()
         done: TileCache[TileResult] = TileCache(results.cache.resolve() / "tiles", key)
         with run.timed("finding trees"):
             if missing := done.missing(tiles):

@@ -8,19 +8,18 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from stemwalk_station.formats.store.records import load_record, save_record
+from stemwalk_station.stages.engine.code import CODE_VERSION
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 log = logging.getLogger("stemwalk")
-VERSION = version("stemwalk")
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _MOST_THREADS = 8  # each holds a few photos, and the interpreter's lock leaves little to gain beyond
 
@@ -32,7 +31,7 @@ class Run:
         self.warnings: list[str] = []
         self.assumptions: list[str] = []
         self.doubts: list[str] = []
-        self._chain = hashlib.sha256(VERSION.encode())
+        self._chain = hashlib.sha256(CODE_VERSION.encode())
         self._stage = ""
 
     def warn(self, message: str) -> None:
@@ -60,7 +59,7 @@ class Run:
         self.timings_s[name] = round(self.timings_s.get(name, 0) + time.perf_counter() - started, 2)
 
     def cached(self, name: str, inputs: Any, compute: Callable[[], T]) -> T:
-        """A stage that is skipped when the `repr` of its `inputs`, and of all earlier ones, is unchanged.
+        """A stage that is skipped when the code, and the `repr` of its and earlier `inputs`, are unchanged.
 
         `inputs` holds hashes and settings, never arrays. The stage's warnings are kept with its result.
         """

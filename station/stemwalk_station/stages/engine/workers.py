@@ -20,7 +20,8 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from stemwalk_shared.errors import InputError, StemwalkError
-from stemwalk_station.stages.engine.run import CORES, VERSION
+from stemwalk_station.stages.engine.code import CODE_VERSION
+from stemwalk_station.stages.engine.run import CORES
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -225,8 +226,8 @@ def _remote(address: str, shared: Sequence[Path]) -> Iterator[Any]:
         except (ImportError, AttributeError, RuntimeError):
             answers = {"": ("none", [])}
         for worker, (version, unseen) in answers.items():
-            if version != VERSION:
-                cause = f"a worker {worker} has stemwalk {version}, and this is {VERSION}"
+            if version != CODE_VERSION:
+                cause = f"a worker {worker} has stemwalk {version}, and this is {CODE_VERSION}"
                 raise InputError(option, cause, "Install the same version on every machine.")
             if unseen:
                 cure = "Keep inputs and results on shared storage, at the same path on every machine."
@@ -248,4 +249,4 @@ def _ping(address: str) -> None:
 
 
 def _inspect(paths: list[str]) -> tuple[str, list[str]]:
-    return VERSION, [path for path in paths if not Path(path).exists()]
+    return CODE_VERSION, [path for path in paths if not Path(path).exists()]
