@@ -5,7 +5,7 @@
     python tests/bench/clouds.py --cut-off
 
 3DFin is installed with uv into its own environment, DIR, unless it is there already. Linux and macOS only.
-The programs take turns, and the median of each one's times counts. Rows are printed as in docs/clouds.md.
+The programs take turns, and the median of each one's times counts. docs/accuracy.md has the figures.
 """
 
 import argparse
