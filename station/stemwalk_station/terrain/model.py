@@ -32,3 +32,8 @@ class Terrain:
         """Whether the node nearest to one point rests on ground that was seen."""
         node = np.rint((xy_m[1::-1] - self.origin_m[::-1]) / self.cell_m).astype(int)
         return bool(self.seen[tuple(np.clip(node, 0, np.array(self.seen.shape) - 1))])
+
+
+def level_ground(z_m: float) -> Terrain:
+    """A stand-in for ground that was not seen."""
+    return Terrain(np.zeros(2), 1.0, np.full((2, 2), z_m), np.zeros((2, 2), bool))

@@ -40,7 +40,7 @@ def binary(order):
 COLOURED = "{x}|{y}|{z}|{r}|{g}|{b}"
 FILES = {
     "plain.xyz": text().encode(),
-    "windows.txt": text("\t", "X\tY\tZ\r\n", end="\r\n").encode("utf-16"),
+    "windows.txt": text("\t", "X\tY\tZ\r\n", end="\r\n").encode("utf-8-sig"),
     "german.csv": text(";", "Scan 3\n\nx;y;z\n").replace(".", ",").encode("utf-8-sig"),
     "commas.xyz": text().replace(".", ",").encode(),
     "quoted.csv": text(",", '"id","Northing (m)","Easting (m)","Z"\n', '"{i}"|{y}|{x}|{z}', ",\n\n").encode(),

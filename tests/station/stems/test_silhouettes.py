@@ -7,6 +7,7 @@ import pytest
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stems import flags
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.heights.tips import Skyline, agreed_tip
 from stemwalk_station.stems.photos.breast import LowerStem, lower_bands, measure_lower
 from stemwalk_station.stems.photos.choice import Examined, real_stems
@@ -14,7 +15,6 @@ from stemwalk_station.stems.photos.columns import Column, find_columns
 from stemwalk_station.stems.photos.cuts import plan_cuts
 from stemwalk_station.stems.photos.edge_peaks import likeliest_edges
 from stemwalk_station.stems.photos.edges import blank_profiles, read_profiles
-from stemwalk_station.stems.photos.spine import Spine
 from stemwalk_station.stems.photos.trace import Trace
 from stemwalk_station.stems.photos.votes import column_bands, fork_bands
 
@@ -46,7 +46,7 @@ def photograph(poses, photo, section_m):
 
 def measured(section_m, bearings_deg):
     poses = poses_around(bearings_deg)
-    rough = Spine.straight(0.0, np.array([0.012, -0.01, 1.3]), np.zeros(2), 0.14)
+    rough = Centreline.straight(0.0, np.array([0.012, -0.01, 1.3]), np.zeros(2), 0.14)
     cuts, _ = plan_cuts([lower_bands(rough, 1.3)], [], poses, poses.lenses)
     profiles = blank_profiles(cuts)
     for photo in np.unique(cuts.photo):
@@ -97,23 +97,25 @@ def test_an_outline_wins_over_a_stronger_furrow_just_inside_it_but_not_over_what
 
 def test_a_stem_with_no_clear_outline_is_real_if_its_bark_girdles_it():
     rng = np.random.default_rng(0)
-    spine = Spine.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.15)
+    centreline = Centreline.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.15)
     bark_m = np.column_stack([ring(np.full(360, 0.15)).repeat(3, axis=0), rng.uniform(0, 3, 1080)])
     bush_m = rng.uniform([-0.3, -0.3, 0], [0.3, 0.3, 3], (1080, 3))
-    lower = LowerStem(spine, [], None, 0.05, (), [])
+    lower = LowerStem(centreline, [], None, 0.05, (), [])
 
     def real(xyz_m, known=()):
         column = Column(np.array([0, 0, 1.75]), np.zeros(2), xyz_m[:, :2], 1.0)
-        return len(real_stems([Examined(column, lower, Trace(spine, []), xyz_m)], list(known), NO_POINTS))
+        return len(
+            real_stems([Examined(column, lower, Trace(centreline, []), xyz_m)], list(known), NO_POINTS)
+        )
 
-    assert (real(bark_m), real(bush_m), real(bark_m, [spine])) == (1, 0, 0)
+    assert (real(bark_m), real(bush_m), real(bark_m, [centreline])) == (1, 0, 0)
 
 
 def test_the_other_stem_of_a_fork_is_sought_in_no_view_along_their_line():
     bearings_deg = np.arange(0, 360, 30)
     poses = poses_around(bearings_deg)
     column = Column(np.array([0, 0, 1.75]), np.zeros(2), ring(np.full(360, 0.1)), 1.0)
-    to_the_north = Spine.straight(0.0, np.array([0, 0.3, 1.3]), np.zeros(2), 0.08)
+    to_the_north = Centreline.straight(0.0, np.array([0, 0.3, 1.3]), np.zeros(2), 0.08)
 
     def left_out(bands):
         cuts, _ = plan_cuts([bands], [to_the_north], poses, poses.lenses)
@@ -125,7 +127,7 @@ def test_the_other_stem_of_a_fork_is_sought_in_no_view_along_their_line():
 
 def test_a_steady_stem_overrules_borrowed_edges_at_breast_height():
     poses = poses_around(range(0, 360, 20))
-    rough = Spine.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.125)
+    rough = Centreline.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.125)
     cuts, _ = plan_cuts([lower_bands(rough, 1.3)], [], poses, poses.lenses)
     profiles = blank_profiles(cuts)
     for photo in np.unique(cuts.photo):
@@ -154,7 +156,9 @@ def test_a_leaning_column_is_found_and_a_shrub_is_not():
 
 def test_a_tip_needs_views_that_agree_and_a_stem_that_has_tapered():
     cameras_m = [np.array([x, -18.0, 1.8]) for x in (-6, -2, 2, 6)]
-    thin, thick = (Spine(0.0, np.array([1.0, 17]), np.zeros((2, 2)), np.array([r, r])) for r in (0.04, 0.15))
+    thin, thick = (
+        Centreline(0.0, np.array([1.0, 17]), np.zeros((2, 2)), np.array([r, r])) for r in (0.04, 0.15)
+    )
     agreeing = [Skyline(20.1, camera_m) for camera_m in cameras_m]
     assert agreed_tip(thin, agreeing).z_m == pytest.approx(20, abs=0.1)
     assert agreed_tip(thick, agreeing) is None

@@ -4,7 +4,6 @@ A scan has too many lines for the reader of tables, so the layout is taken from 
 reads the rest.
 """
 
-import codecs
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -66,7 +65,7 @@ def open_text(path: Path) -> StoredCloud:
     points = [i for i, row in enumerate(rows) if _is_point(row)]
     if not points:
         cause = "is not a point cloud: it is neither LAS, LAZ nor PLY, and no line holds x, y and z"
-        raise InputError(path, cause, "Export the scan as LAZ, PLY or XYZ.")
+        raise InputError(path, cause, "Export the scan as LAZ, PLY, or XYZ text in UTF-8.")
     first = points[0]
     titles = [_titles(line, dialect) for line in lines[:first]]
     names = next((names for names in reversed(titles) if _find(names, _AXES)), [])
@@ -92,15 +91,7 @@ def open_text(path: Path) -> StoredCloud:
 
 
 def _open(path: Path) -> TextIO:
-    with path.open("rb") as file:
-        start = file.read(4096)
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif start.count(0) > len(start) / 3:
-        encoding = "utf-16-le" if start[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
-    return path.open(encoding=encoding, errors="replace")
+    return path.open(encoding="utf-8-sig", errors="replace")
 
 
 def _number(cell: str) -> float | None:

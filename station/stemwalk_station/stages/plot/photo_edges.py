@@ -8,9 +8,9 @@ import numpy as np
 from stemwalk_station.formats.photos.images import read_image
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.cuts import Bands, Cuts, plan_cuts
 from stemwalk_station.stems.photos.edges import Profiles, blank_profiles, read_profiles
-from stemwalk_station.stems.photos.spine import Spine
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,9 @@ class EdgeReader:
     paths: list[Path]
     run: Run
 
-    def read(self, wanted: list[Bands], known: list[Spine], least_px: int) -> tuple[list[Cuts], Profiles]:
+    def read(
+        self, wanted: list[Bands], known: list[Centreline], least_px: int
+    ) -> tuple[list[Cuts], Profiles]:
         """Each stem's cuts, and the profiles that they share. Photos are halved while `least_px` wide."""
         if not wanted:
             return [], Profiles(np.empty(0), np.empty(0))

@@ -14,14 +14,13 @@ from stemwalk_station.stages.plot.photo_cloud import dense_cloud
 from stemwalk_station.stages.plot.photo_edges import EdgeReader
 from stemwalk_station.stages.plot.photo_stems import find_short_pieces, find_stems
 from stemwalk_station.stages.plot.photo_tips import find_skylines
+from stemwalk_station.stems.crowns import label_points
 from stemwalk_station.stems.heights.estimate import estimate_heights, without_borrowed_tips
 from stemwalk_station.stems.heights.tips import crown_reach
-from stemwalk_station.stems.photos.stem_record import as_axis, make_stem, with_scale_error, with_top
-from stemwalk_station.stems.scan.axes import level_ground
-from stemwalk_station.stems.scan.axis import LEAST_DIAMETER_M
-from stemwalk_station.stems.scan.crowns import label_points
-from stemwalk_station.stems.scan.measure import with_forks
+from stemwalk_station.stems.photos.stem_record import make_stem, with_scale_error, with_top
+from stemwalk_station.stems.rules import LEAST_DIAMETER_M, with_forks
 from stemwalk_station.terrain.ground import find_ground, ground_points
+from stemwalk_station.terrain.model import level_ground
 
 _LOWEST_CAMERA_M = 0.45
 _CLOSE_UP_M = 3.0
@@ -50,20 +49,19 @@ def _measure(cloud: Points, reader: EdgeReader, settings: MeasureSettings) -> St
     found = find_stems(xyz_m, footing, reader, breast_height_m)
     if not found and reader.poses.usual_range_m < _CLOSE_UP_M:
         found = find_short_pieces(xyz_m, footing, reader, breast_height_m)
-    found = [one for one in found if 2 * one.lower.spine.radii(breast_height_m) >= LEAST_DIAMETER_M]
-    spines = [one.trace.spine for one in found]
-    axes = list(map(as_axis, spines))
+    found = [one for one in found if 2 * one.lower.centreline.radii(breast_height_m) >= LEAST_DIAMETER_M]
+    centrelines = [one.trace.centreline for one in found]
     stems = [make_stem(one.lower, one.trace, one.points_m, terrain, breast_height_m) for one in found]
     if terrain is not None:
-        skylines, crowns_m = find_skylines(spines, reader), crown_reach(spines, reader.poses)
-        stems = without_borrowed_tips(list(map(with_top, stems, spines, skylines, crowns_m)))
+        skylines, crowns_m = find_skylines(centrelines, reader), crown_reach(centrelines, reader.poses)
+        stems = without_borrowed_tips(list(map(with_top, stems, centrelines, skylines, crowns_m)))
     above_m = xyz_m[:, 2] - footing.height_at(xyz_m)
     is_ground = ground_points(above_m) & (terrain is not None)
     return Stand(
         xyz_m=xyz_m,
         colours=cloud.colours,
         is_ground=is_ground,
-        stem_of=np.where(is_ground, -1, label_points(xyz_m, above_m, axes)),
+        stem_of=np.where(is_ground, -1, label_points(xyz_m, above_m, centrelines)),
         terrain=terrain,
-        stems=estimate_heights(with_forks(stems, axes)),
+        stems=estimate_heights(with_forks(stems, centrelines)),
     )

@@ -15,9 +15,8 @@ from stemwalk_station.stages.plot.field_notes import fill_in, merge_sheet
 from stemwalk_station.stages.plot.saved_plot import SavedPlot
 from stemwalk_station.stand.records import TreeList
 from stemwalk_station.stems.heights.estimate import estimate_heights
-from stemwalk_station.stems.heights.taper import FormPrior
+from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.scan.measure import SCANNED_FORM
 from stemwalk_station.treelist import trees as words
 from stemwalk_station.treelist.edits import Edits, apply_edits, describe
 from stemwalk_station.treelist.identity import StemMap, place

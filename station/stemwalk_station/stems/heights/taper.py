@@ -24,6 +24,10 @@ class FormPrior:
     tree_spread: float = 0.16
 
 
+# Beams widen, stems sway and twigs cling, so scans show stems tapering less than they do, some far less.
+SCANNED_FORM = FormPrior(median=0.9, stand_spread=0.4)
+
+
 def taper_evidence(along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray) -> np.ndarray:
     """The log likelihood of the sections for each of HEIGHTS_M (rows) and FORMS (columns), up to a constant.
 

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from stemwalk_station.geometry.cameras import Poses
-from stemwalk_station.stems.photos.spine import Spine
+from stemwalk_station.stems.centreline import Centreline
 
 _STEP_M, _FARTHEST_UP_M = 0.25, 25.0
 _ASIDE_M = np.linspace(-0.8, 0.8, 9)  # the line is only carried on from where the stem was lost
@@ -41,8 +41,8 @@ def sky_in(rgb: np.ndarray) -> np.ndarray:
     return cv2.morphologyEx(sky.astype(np.uint8), cv2.MORPH_OPEN, np.ones((2, 2), np.uint8)) > 0
 
 
-def line_above(spine: Spine) -> np.ndarray:
-    return spine.centres(spine.rise_m[-1] + np.arange(0, _FARTHEST_UP_M, _STEP_M))
+def line_above(centreline: Centreline) -> np.ndarray:
+    return centreline.centres(centreline.rise_m[-1] + np.arange(0, _FARTHEST_UP_M, _STEP_M))
 
 
 def skylines(lines_m: np.ndarray, poses: Poses, photo: int, sky: np.ndarray) -> dict[int, float]:
@@ -71,30 +71,33 @@ def lowest_sky_m(seen: list[Skyline]) -> float | None:
     return sorted(one.rise_m for one in seen)[1] if len(seen) > 1 else None
 
 
-def agreed_tip(spine: Spine, seen: list[Skyline]) -> Tip | None:
+def agreed_tip(centreline: Centreline, seen: list[Skyline]) -> Tip | None:
     if len(seen) < _LEAST_PLACES or (lowest_m := lowest_sky_m(seen)) is None:
         return None
     agreeing = [one for one in seen if abs(one.rise_m - lowest_m) < _AGREE_M]
     rise_m = float(np.median([one.rise_m for one in agreeing])) - _STEP_M / 2
     cameras_m = np.array([one.camera_m for one in agreeing])
-    sights = spine.centres(np.array([rise_m])) - cameras_m
+    sights = centreline.centres(np.array([rise_m])) - cameras_m
     sights /= np.linalg.norm(sights, axis=1, keepdims=True)
     places = len(np.unique(np.rint(cameras_m[:, :2] / 0.8), axis=0))
     # A stem does not end while it is still thick, unless it is broken, and then it has no tip.
-    tapers_away = rise_m - spine.rise_m[-1] > 200 * spine.radius_m[-2:].mean() / 6
+    tapers_away = rise_m - centreline.rise_m[-1] > 200 * centreline.radius_m[-2:].mean() / 6
     if places < _LEAST_PLACES or (sights @ sights.T).min() > np.cos(_LEAST_TURN) or not tapers_away:
         return None
     # From steeply below, the near side of a round crown stands higher than its top.
-    return Tip(spine.ground_z_m + rise_m, float(0.3 + 0.02 * rise_m + 0.6 * sights[:, 2].mean() ** 2))
+    return Tip(centreline.ground_z_m + rise_m, float(0.3 + 0.02 * rise_m + 0.6 * sights[:, 2].mean() ** 2))
 
 
-def crown_reach(spines: list[Spine], poses: Poses) -> list[float | None]:
+def crown_reach(centrelines: list[Centreline], poses: Poses) -> list[float | None]:
     """How high above each stem's ground the tie points around it reach."""
     held = np.bincount(poses.sightings[:, 1], minlength=len(poses.tie_points_m)) >= 3
     points_m = poses.tie_points_m[held]
     reach_m: list[float | None] = []
-    for spine in spines:
-        rise_m = points_m[np.hypot(*(points_m[:, :2] - spine.xy_m[-1]).T) < _CROWNS_M, 2] - spine.ground_z_m
+    for centreline in centrelines:
+        rise_m = (
+            points_m[np.hypot(*(points_m[:, :2] - centreline.xy_m[-1]).T) < _CROWNS_M, 2]
+            - centreline.ground_z_m
+        )
         aloft_m = np.sort(rise_m[rise_m > 4])
         # The very highest may be false matches.
         reach_m.append(float(aloft_m[-3 - len(aloft_m) // 300]) if len(aloft_m) >= 30 else None)

@@ -10,7 +10,7 @@ from stemwalk_station.stems import flags
 from stemwalk_station.stems.heights.height_curve import usual_height_m
 from stemwalk_station.stems.heights.taper import FormPrior
 from stemwalk_station.stems.records import Stem
-from stemwalk_station.stems.scan.axis import Axis
+from stemwalk_station.stems.scan.chain import Chain
 
 _CELL_M = 0.35
 # A stem's upper sections over those of a usual stem of its height. Whole trees give 0.8 to 1.6, and whole
@@ -30,7 +30,7 @@ class _Top:
 
 
 def find_tops(
-    xyz_m: np.ndarray, above_m: np.ndarray, stem_of: np.ndarray, stems: list[Stem], axes: list[Axis]
+    xyz_m: np.ndarray, above_m: np.ndarray, stem_of: np.ndarray, stems: list[Stem], chains: list[Chain]
 ) -> list[Stem]:
     """The stems with `top_m`, and with `tip_se_m` where that is the tip or else `canopy_m`.
 
@@ -42,18 +42,18 @@ def find_tops(
     labelled = labelled[np.argsort(stem_of[labelled], kind="stable")]
     parts = np.split(labelled, np.searchsorted(stem_of[labelled], np.arange(1, len(stems))))
     tops = [
-        _top(xyz_m.take(part, axis=0), stem, axis)
-        for part, stem, axis in zip(parts, stems, axes, strict=True)
+        _top(xyz_m.take(part, axis=0), stem, chain)
+        for part, stem, chain in zip(parts, stems, chains, strict=True)
     ]
     shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5 and not _are_stumps(tops)
     ceiling_z_m, ceiling_m = _ceiling(xyz_m, xyz_m[:, 2]), _ceiling(xyz_m, above_m)
     aloft = np.flatnonzero(above_m > 1.5)
     aloft = aloft[:: len(aloft) // 500_000 + 1]
     aloft_m = xyz_m.take(aloft[np.argsort(xyz_m[aloft, 0])], axis=0)
-    all_pieces_m = np.vstack([axis.pieces.centre_m for axis in axes])
+    all_pieces_m = np.vstack([chain.pieces.centre_m for chain in chains])
 
     topped = []
-    for stem, axis, top in zip(stems, axes, tops, strict=True):
+    for stem, chain, top in zip(stems, chains, tops, strict=True):
         ground_z_m = stem.ground_z_m or 0.0
         top_m = float(top.point_m[2] - ground_z_m)
         stem = replace(stem, top_m=top_m)
@@ -62,9 +62,9 @@ def find_tops(
         is_clear = not ((over_m > 0.5) & (over_m < 2.5)).any()
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
         if shows_canopy and headroom_m > 0:
-            if is_clear and top.in_crown and _is_own(top, stem, axis, all_pieces_m):
+            if is_clear and top.in_crown and _is_own(top, stem, chain, all_pieces_m):
                 stem = stem if top.stoutness > _STOUT_TREE else replace(stem, tip_se_m=top.se_m)
-            elif is_clear and not top.in_crown and _ends_thick(stem, axis, top):
+            elif is_clear and not top.in_crown and _ends_thick(stem, chain, top):
                 stem = replace(stem, flags=(*stem.flags, flags.BROKEN_TOP))
             elif (rise_m := around[:, 2].max(initial=0)) < headroom_m and (top.in_crown or rise_m > 3):
                 # Where crowns mingle, only a part of the way above the plain stem is surely this tree.
@@ -83,14 +83,14 @@ def _around(eastward_m: np.ndarray, point_m: np.ndarray, reach_m: float) -> np.n
     return offsets_m[offsets_m[:, 0] ** 2 + offsets_m[:, 1] ** 2 <= reach_m**2]
 
 
-def _top(points_m: np.ndarray, stem: Stem, axis: Axis) -> _Top:
-    """The highest of a tree's points in a narrow cone about its axis."""
-    dbh_cm = stem.breast.diameter_cm if stem.breast else 200 * float(axis.radius_at(stem.centre_m[2]))
-    points_m = points_m[points_m[:, 2] > (stem.centre_m[2] + axis.z_m[-1]) / 2 - 1.5]
-    outside_m = axis.outside_m(points_m)
-    central = outside_m < 0.5 + dbh_cm / 100 + 0.07 * np.maximum(points_m[:, 2] - axis.z_m[-1], 0)
+def _top(points_m: np.ndarray, stem: Stem, chain: Chain) -> _Top:
+    """The highest of a tree's points in a narrow cone about its centreline."""
+    dbh_cm = stem.breast.diameter_cm if stem.breast else 200 * float(chain.line.radius_at(stem.centre_m[2]))
+    points_m = points_m[points_m[:, 2] > (stem.centre_m[2] + chain.z_m[-1]) / 2 - 1.5]
+    outside_m = chain.line.outside_m(points_m)
+    central = outside_m < 0.5 + dbh_cm / 100 + 0.07 * np.maximum(points_m[:, 2] - chain.z_m[-1], 0)
     if not central.any():
-        return _Top(axis.pieces.centre_m[-1], 0.0, False)
+        return _Top(chain.pieces.centre_m[-1], 0.0, False)
     highest = points_m[central][np.argsort(-points_m[central, 2])[:4]]
     top_m = highest[0, 2] - (stem.ground_z_m or 0.0)
     # The thinner the points near the top, the more of the leader may have been missed.
@@ -138,20 +138,20 @@ def _are_stumps(tops: list[_Top]) -> bool:
     return bool(stoutness > (_STOUT_IF_BLUNT if bluntness > _BLUNT else _STOUT_PLOT))
 
 
-def _is_own(top: _Top, stem: Stem, axis: Axis, all_pieces_m: np.ndarray) -> bool:
+def _is_own(top: _Top, stem: Stem, chain: Chain, all_pieces_m: np.ndarray) -> bool:
     """Whether the stem was followed well toward the top, and no taller stem stands close enough to own it."""
-    offsets_m = all_pieces_m[all_pieces_m[:, 2] > max(top.point_m[2] - 1, axis.z_m[-1])] - top.point_m
-    followed_m, top_m = np.array([axis.z_m[-1], top.point_m[2]]) - (stem.ground_z_m or 0.0)
+    offsets_m = all_pieces_m[all_pieces_m[:, 2] > max(top.point_m[2] - 1, chain.z_m[-1])] - top.point_m
+    followed_m, top_m = np.array([chain.z_m[-1], top.point_m[2]]) - (stem.ground_z_m or 0.0)
     followed = followed_m > 0.35 * top_m and len(stem.curve) >= min(5, top_m / 2)
     nearest_m = np.hypot(offsets_m[:, 0], offsets_m[:, 1]).min(initial=np.inf)
-    return bool(followed and nearest_m > 1.0 + 0.2 * (top.point_m[2] - axis.z_m[-1]))
+    return bool(followed and nearest_m > 1.0 + 0.2 * (top.point_m[2] - chain.z_m[-1]))
 
 
-def _ends_thick(stem: Stem, axis: Axis, top: _Top) -> bool:
+def _ends_thick(stem: Stem, chain: Chain, top: _Top) -> bool:
     """Whether the stem is plain up to its top, and there still over half as thick as at breast height."""
     if not stem.curve or top.point_m[2] - stem.curve[-1].centre_m[2] > 1.5:
         return False
-    return bool(stem.curve[-1].diameter_cm > 100 * axis.radius_at(stem.centre_m[2]))
+    return bool(stem.curve[-1].diameter_cm > 100 * chain.line.radius_at(stem.centre_m[2]))
 
 
 def _ceiling(xyz_m: np.ndarray, heights_m: np.ndarray) -> float:

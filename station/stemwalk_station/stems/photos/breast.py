@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemwalk_station.stems import flags
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.cuts import Bands, Cuts
 from stemwalk_station.stems.photos.edges import Profiles
 from stemwalk_station.stems.photos.section_fit import Fitted, Guess, fit_section
-from stemwalk_station.stems.photos.spine import Spine
 from stemwalk_station.stems.records import Section
-from stemwalk_station.stems.scan.measure import SHORT_ARC_DEG
+from stemwalk_station.stems.rules import SHORT_ARC_DEG
 
 _BAND_M = 0.1
 _STEP_M = 0.4  # between the sections of the lower stem
@@ -25,7 +25,7 @@ _LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges co
 
 @dataclass(frozen=True)
 class LowerStem:
-    spine: Spine
+    centreline: Centreline
     sections: list[Section]
     breast: Section | None
     clarity: float  # over all its sections
@@ -33,24 +33,29 @@ class LowerStem:
     photos: list[np.ndarray]  # for each section, those that show both its edges
 
 
-def lower_bands(spine: Spine, breast_height_m: float) -> Bands:
+def lower_bands(centreline: Centreline, breast_height_m: float) -> Bands:
     """Thin bands, with the most views about breast height."""
     steps = _BAND_M * np.arange(
         -round((breast_height_m - _LOWEST_M) / _BAND_M) - 1,
         (max(_HIGHEST_M - breast_height_m, 0.5)) / _BAND_M,
     )
-    rise_m = spine.rise_of(breast_height_m) + steps
-    reach_m = 1.2 * spine.radii(rise_m) + 0.08
+    rise_m = centreline.rise_of(breast_height_m) + steps
+    reach_m = 1.2 * centreline.radii(rise_m) + 0.08
     return Bands(
-        spine, rise_m, np.full(len(steps), _BAND_M), reach_m, np.where(np.abs(steps) < 0.35, 8, 3), core=0.7
+        centreline,
+        rise_m,
+        np.full(len(steps), _BAND_M),
+        reach_m,
+        np.where(np.abs(steps) < 0.35, 8, 3),
+        core=0.7,
     )
 
 
 def measure_lower(
-    spine: Spine, cuts: Cuts, profiles: Profiles, points_m: np.ndarray, breast_height_m: float
+    centreline: Centreline, cuts: Cuts, profiles: Profiles, points_m: np.ndarray, breast_height_m: float
 ) -> LowerStem:
     """`points_m` is the cloud about the stem."""
-    slack_m = 0.02 + 0.1 * float(np.median(spine.radius_m))
+    slack_m = 0.02 + 0.1 * float(np.median(centreline.radius_m))
     first = -int((breast_height_m - _LOWEST_M) / _STEP_M)
     steps = np.arange(first, max(int((_HIGHEST_M - breast_height_m) / _STEP_M), 1) + 1)
 
@@ -60,11 +65,11 @@ def measure_lower(
         fitted = fit_section(guess, cuts, profiles, half_m, surface_m)
         return fitted and replace(fitted, section=replace(fitted.section, along_m=float(along_m)))
 
-    fits = [fit(_guess(spine, m, slack_m), m, 0.8 * _STEP_M) for m in breast_height_m + _STEP_M * steps]
+    fits = [fit(_guess(centreline, m, slack_m), m, 0.8 * _STEP_M) for m in breast_height_m + _STEP_M * steps]
     clear = [one for one in fits if one and _is_clear(one)]
     sections = [one.section for one in clear]
     lower = LowerStem(
-        spine=_through(spine, sections),
+        centreline=_through(centreline, sections),
         sections=sections,
         breast=None,
         clarity=float(np.mean([one.clarity if one else 0 for one in fits])),
@@ -73,12 +78,14 @@ def measure_lower(
     )
     # Over two metres the background changes and the stem's shape does not, so a false edge stands out.
     middle_m = breast_height_m + _STEP_M / 2
-    long = fit(replace(_guess(spine, middle_m, slack_m), on_spine=True), middle_m, _LONG_M, points_m)
+    long = fit(
+        replace(_guess(centreline, middle_m, slack_m), on_centreline=True), middle_m, _LONG_M, points_m
+    )
     if long is None or long.views < 2:
         return lower
 
     def short(along_m: float) -> Fitted | None:
-        guess = _guess(lower.spine, along_m, 0.5 * slack_m)
+        guess = _guess(lower.centreline, along_m, 0.5 * slack_m)
         radius_m = long.section.diameter_cm / 200 + _USUAL_TAPER * (middle_m - along_m)
         return fit(replace(guess, radius_m=radius_m, waves_m=long.waves_m), along_m, _SHORT_M, points_m)
 
@@ -91,7 +98,7 @@ def measure_lower(
     se_cm = _standard_error(breast, long, sections)
     if (sound := _outvoted_by(breast.section, sections)) is not None:
         # The edges there are borrowed, as from the other stem of a fork.
-        guess = _guess(spine, sound.along_m, 0.5 * slack_m)
+        guess = _guess(centreline, sound.along_m, 0.5 * slack_m)
         guess = replace(guess, centre_m=sound.centre_m, radius_m=sound.diameter_cm / 200)
         if again := fit(guess, sound.along_m, 0.8 * _STEP_M, points_m):
             breast, marks = again, [flags.HIDDEN]
@@ -137,17 +144,17 @@ def _standard_error(breast: Fitted, long: Fitted, sections: list[Section]) -> fl
     return float(np.linalg.norm(errors_cm))
 
 
-def _guess(spine: Spine, along_m: float, slack_m: float) -> Guess:
-    rise_m = np.array([spine.rise_of(along_m)])
+def _guess(centreline: Centreline, along_m: float, slack_m: float) -> Guess:
+    rise_m = np.array([centreline.rise_of(along_m)])
     # The radius of the piece around it, so that one bad section does not mislead the next round.
-    radius_m = float(np.median(spine.radii(rise_m + _STEP_M * np.arange(-1, 2))))
-    return Guess(spine.centres(rise_m)[0], spine.directions(rise_m)[0], radius_m, slack_m)
+    radius_m = float(np.median(centreline.radii(rise_m + _STEP_M * np.arange(-1, 2))))
+    return Guess(centreline.centres(rise_m)[0], centreline.directions(rise_m)[0], radius_m, slack_m)
 
 
-def _through(spine: Spine, sections: list[Section]) -> Spine:
+def _through(centreline: Centreline, sections: list[Section]) -> Centreline:
     if len(sections) < 3:
-        return spine
-    return spine.through(
+        return centreline
+    return centreline.through(
         np.array([s.centre_m for s in sections]), np.array([s.diameter_cm / 200 for s in sections])
     )
 

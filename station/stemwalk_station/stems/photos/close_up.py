@@ -12,7 +12,7 @@ from stemwalk_station.stems import flags
 from stemwalk_station.stems.cylinders import frames_along
 from stemwalk_station.stems.girth import Girth, fit_girth
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.scan.measure import SHORT_ARC_DEG
+from stemwalk_station.stems.rules import SHORT_ARC_DEG
 
 _SAMPLE, _SEEDS = 3000, 400
 _LEAST_SHARE = 0.4  # of the cloud that lies on the trunk

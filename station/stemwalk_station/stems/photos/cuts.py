@@ -8,7 +8,7 @@ import numba
 import numpy as np
 
 from stemwalk_station.geometry.cameras import Lens, Poses
-from stemwalk_station.stems.photos.spine import Spine
+from stemwalk_station.stems.centreline import Centreline
 
 MOST_STEPS = 320
 _SECTORS = 12
@@ -21,11 +21,11 @@ class Cuts(NamedTuple):
 
     photo: np.ndarray
     rise_m: np.ndarray
-    origin_m: np.ndarray  # (n, 3) on the spine
-    along: np.ndarray  # (n, 3) up the spine
+    origin_m: np.ndarray  # (n, 3) on the centreline
+    along: np.ndarray  # (n, 3) up the centreline
     across: np.ndarray  # (n, 3)
     away: np.ndarray  # (n, 3) from the camera, at right angles to both
-    distance_m: np.ndarray  # of the camera from the spine
+    distance_m: np.ndarray  # of the camera from the centreline
     pixel_m: np.ndarray
     band_m: np.ndarray
     core_m: np.ndarray  # to either side: what is surely bark, or 0
@@ -41,10 +41,10 @@ class Cuts(NamedTuple):
 class Bands:
     """Where to cut one stem."""
 
-    spine: Spine
+    centreline: Centreline
     rise_m: np.ndarray
     band_m: np.ndarray  # the height of each
-    reach_m: np.ndarray  # to either side of the spine
+    reach_m: np.ndarray  # to either side of the centreline
     views: np.ndarray  # the most for each twelfth of the compass
     core: float = 0.0  # the share of the radius that is surely bark
     apart_m: float = 0.02  # a known stem nearer than this hides nothing: it may be this very one
@@ -52,7 +52,7 @@ class Bands:
 
 
 def plan_cuts(
-    wanted: list[Bands], known: list[Spine], poses: Poses, lenses: list[Lens]
+    wanted: list[Bands], known: list[Centreline], poses: Poses, lenses: list[Lens]
 ) -> tuple[Cuts, list[slice]]:
     """The nearest clear views of each band from all sides, and which of the cuts are each stem's.
 
@@ -65,12 +65,12 @@ def plan_cuts(
     hiding[np.array([s.rise_m[-1] + 1 for s in known])[:, None] < _HIDING_RISES_M, 3] = -1
     parts = []
     for bands in wanted:
-        origins, along = bands.spine.centres(bands.rise_m), bands.spine.directions(bands.rise_m)
-        radii_m = bands.spine.radii(bands.rise_m)
+        origins, along = bands.centreline.centres(bands.rise_m), bands.centreline.directions(bands.rise_m)
+        radii_m = bands.centreline.radii(bands.rise_m)
         level_m = np.hypot(*(poses.centre_m - origins[0])[:, :2].T)
         farthest_m = 11 + 1.2 * bands.rise_m
         order = np.argsort(level_m)[: np.sum(level_m < farthest_m.max())]
-        apart_m = np.hypot(*(hiding[:, 3, :2] - bands.spine.centres(_HIDING_RISES_M[3:4])[0, :2]).T)
+        apart_m = np.hypot(*(hiding[:, 3, :2] - bands.centreline.centres(_HIDING_RISES_M[3:4])[0, :2]).T)
         others = hiding[(apart_m > bands.apart_m) & (apart_m < farthest_m.max())]
         places = np.column_stack([origins, radii_m, farthest_m, bands.views])
         cameras = poses.centre_m, poses.world_from_camera, optics

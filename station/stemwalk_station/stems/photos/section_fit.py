@@ -34,7 +34,7 @@ class Guess:
     direction: np.ndarray
     radius_m: float
     slack_m: float  # how far the outline may be from this
-    on_spine: bool = False  # the stem bends as the spine that the cuts were laid on
+    on_centreline: bool = False  # the stem bends as the centreline that the cuts were laid on
     waves_m: np.ndarray | None = None  # the shape of a longer piece of the stem
 
 
@@ -139,7 +139,7 @@ def _clarity(edges: _Edges, gained: np.ndarray, slack_m: float) -> float:
 
 def _gather(guess: Guess, frame: np.ndarray, cuts: Cuts, profiles: Profiles, half_m: float) -> _Edges:
     up_m = (cuts.origin_m - guess.centre_m) @ guess.direction
-    offsets_m = (guess.centre_m + up_m[:, None] * guess.direction - cuts.origin_m) * (not guess.on_spine)
+    offsets_m = (guess.centre_m + up_m[:, None] * guess.direction - cuts.origin_m) * (not guess.on_centreline)
     found = edges_about(cuts, profiles, offsets_m, frame, guess.radius_m, guess.slack_m)
     view = np.unique(np.repeat(cuts.photo, 2), return_inverse=True)[1]
     up_m, pixel_m = np.repeat(up_m, 2), np.repeat(cuts.pixel_m, 2)

@@ -3,15 +3,15 @@
 import numpy as np
 from scipy.optimize import least_squares
 
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.columns import HIGH_M, LOW_M, MIDDLE_M, find_columns
-from stemwalk_station.stems.photos.spine import Spine
 
 _LEAST_POINTS = 200
 _LEAST_ARC_DEG = 70  # what bends less may be a board or a wall
 _ROUGHEST = 0.1  # of the radius
 
 
-def short_piece_spines(xyz_m: np.ndarray) -> list[Spine]:
+def short_piece_centrelines(xyz_m: np.ndarray) -> list[Centreline]:
     """Upright cylinders in a cloud without its ground."""
     if len(xyz_m) < _LEAST_POINTS:
         return []
@@ -19,16 +19,16 @@ def short_piece_spines(xyz_m: np.ndarray) -> list[Spine]:
     # Stretched to the height that the search for columns expects.
     stretch, middle_m = (HIGH_M - LOW_M) / max(high_m - low_m, 0.01), (low_m + high_m) / 2
     tall_m = np.column_stack([xyz_m[:, :2], MIDDLE_M + (xyz_m[:, 2] - middle_m) * stretch])
-    spines: list[Spine] = []
+    centrelines: list[Centreline] = []
     for column in sorted(find_columns(tall_m, tall_m[:, 2]), key=lambda one: -len(one.offsets_m)):
         centre_m = np.append(column.centre_m[:2], middle_m)
         steps_m = xyz_m[np.hypot(*(xyz_m - centre_m)[:, :2].T) < 0.75 * column.width_m] - centre_m
         cylinder = _cylinder(steps_m[np.abs(steps_m[:, 2]) < high_m - low_m], column.offsets_m)
         if cylinder is not None:
             centre_m[:2] += cylinder[:2]
-            if all(spine.outside_m(centre_m[None])[0] > 0.5 * cylinder[4] for spine in spines):
-                spines.append(Spine.straight(low_m - 1, centre_m, cylinder[2:4], cylinder[4]))
-    return spines
+            if all(centreline.outside_m(centre_m[None])[0] > 0.5 * cylinder[4] for centreline in centrelines):
+                centrelines.append(Centreline.straight(low_m - 1, centre_m, cylinder[2:4], cylinder[4]))
+    return centrelines
 
 
 def _cylinder(points_m: np.ndarray, flat_m: np.ndarray) -> np.ndarray | None:

@@ -1,18 +1,18 @@
 """Turn what the photos showed of a stem into its record."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.cylinders import Cylinders, frames_along
+from stemwalk_station.stems.centreline import Centreline
+from stemwalk_station.stems.cylinders import frames_along
 from stemwalk_station.stems.girth import fit_girth
 from stemwalk_station.stems.heights.tips import Skyline, agreed_tip, lowest_sky_m
 from stemwalk_station.stems.photos.breast import LowerStem
-from stemwalk_station.stems.photos.spine import Spine
 from stemwalk_station.stems.photos.trace import Trace
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.scan.axis import Axis
+from stemwalk_station.stems.rules import foot_of, ground_flags
 from stemwalk_station.terrain.model import Terrain
 
 _CLOUD_SE = 0.02  # of a diameter from matched points, which sink into the furrows that a tape bridges
@@ -22,38 +22,33 @@ def make_stem(
     lower: LowerStem, trace: Trace, points_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
     """A stem whose edges failed keeps the diameter of its points in the cloud, `points_m`."""
-    rise_m = np.array([lower.spine.rise_of(breast_height_m)])
-    centre_m, direction = lower.spine.centres(rise_m)[0], lower.spine.directions(rise_m)[0]
+    rise_m = np.array([lower.centreline.rise_of(breast_height_m)])
+    centre_m, direction = lower.centreline.centres(rise_m)[0], lower.centreline.directions(rise_m)[0]
     breast, marks = lower.breast, list(lower.flags)
     if breast is None:
         breast = _from_cloud(
-            centre_m, direction, float(lower.spine.radii(rise_m)[0]), points_m, breast_height_m
+            centre_m, direction, float(lower.centreline.radii(rise_m)[0]), points_m, breast_height_m
         )
         marks.append(flags.CLOUD_DIAMETER if breast else flags.HIDDEN)
     elif flags.SWELLING not in marks and flags.HIDDEN not in marks:
         centre_m = breast.centre_m
-    foot_m = lower.spine.centres(np.zeros(1))
-    if terrain is None:
-        marks.append(flags.NO_GROUND)
-    elif not terrain.was_seen(foot_m[0]):
-        marks.append(flags.GROUND_GUESSED)
     return Stem(
         centre_m=centre_m,
-        ground_z_m=float(terrain.height_at(foot_m)[0]) if terrain else None,
+        ground_z_m=float(foot_of(lower.centreline, terrain)[2]) if terrain else None,
         direction=direction,
         breast=breast,
         curve=[*lower.sections, *trace.sections],
-        flags=tuple(marks),
+        flags=(*marks, *ground_flags(lower.centreline, terrain)),
     )
 
 
-def with_top(stem: Stem, spine: Spine, skylines: list[Skyline], crowns_m: float | None) -> Stem:
+def with_top(stem: Stem, centreline: Centreline, skylines: list[Skyline], crowns_m: float | None) -> Stem:
     if (ground_z_m := stem.ground_z_m) is None:
         return stem
     stem = replace(stem, crowns_m=crowns_m)
     if (sky_m := lowest_sky_m(skylines)) is not None:
-        stem = replace(stem, sky_m=spine.ground_z_m + sky_m - ground_z_m)
-    if (tip := agreed_tip(spine, skylines)) is not None:
+        stem = replace(stem, sky_m=centreline.ground_z_m + sky_m - ground_z_m)
+    if (tip := agreed_tip(centreline, skylines)) is not None:
         stem = replace(stem, top_m=tip.z_m - ground_z_m, tip_se_m=tip.se_m)
     return stem
 
@@ -63,15 +58,6 @@ def with_scale_error(stem: Stem, scale_se: float) -> Stem:
         return stem
     se_cm = float(np.hypot(stem.breast.se_cm, scale_se * stem.breast.diameter_cm))
     return replace(stem, breast=replace(stem.breast, se_cm=se_cm))
-
-
-def as_axis(spine: Spine) -> Axis:
-    """The spine in the form that the steps shared with scanned clouds take."""
-    unknown = {field.name: np.full(len(spine.rise_m), np.nan) for field in fields(Cylinders)}
-    centre_m, direction = spine.centres(spine.rise_m), spine.directions(spine.rise_m)
-    return Axis(
-        Cylinders(**unknown | {"centre_m": centre_m, "direction": direction, "radius_m": spine.radius_m})
-    )
 
 
 def _from_cloud(

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.cuts import Bands, Cuts
 from stemwalk_station.stems.photos.edges import Profiles
 from stemwalk_station.stems.photos.section_fit import Fitted, Guess, fit_section
-from stemwalk_station.stems.photos.spine import Spine
 from stemwalk_station.stems.photos.votes import SMALLEST_RADIUS_M, vote
 from stemwalk_station.stems.records import Section
 
@@ -21,7 +21,7 @@ _LEAST_WIDTH_PX = 3.5  # the two edges of a thinner stem blur into each other
 
 @dataclass(frozen=True)
 class Trace:
-    spine: Spine
+    centreline: Centreline
     sections: list[Section]
     next_rise_m: float | None = FIRST_RISE_M  # None once the stem is lost
 
@@ -30,39 +30,42 @@ def upper_bands(trace: Trace) -> Bands:
     """The next stretch, with more room the farther it is from the known stem."""
     assert trace.next_rise_m is not None
     rise_m = trace.next_rise_m + _BAND_M * (np.arange(3 * _STRETCH) - 1)
-    reach_m = trace.spine.radii(rise_m) + 0.08 + 0.05 * (rise_m - trace.spine.rise_m[-1])
-    return Bands(trace.spine, rise_m, np.full(len(rise_m), _BAND_M), reach_m, np.full(len(rise_m), 3))
+    reach_m = trace.centreline.radii(rise_m) + 0.08 + 0.05 * (rise_m - trace.centreline.rise_m[-1])
+    return Bands(trace.centreline, rise_m, np.full(len(rise_m), _BAND_M), reach_m, np.full(len(rise_m), 3))
 
 
 def follow(trace: Trace, cuts: Cuts, profiles: Profiles) -> Trace:
     """The trace carried through the stretch that `upper_bands` asked for."""
     assert trace.next_rise_m is not None
     for rise_m in trace.next_rise_m + _SECTION_M * np.arange(_STRETCH):
-        spine = trace.spine
-        if rise_m - spine.rise_m[-1] > (_MOST_MISSES + 1.2) * _SECTION_M:
+        centreline = trace.centreline
+        if rise_m - centreline.rise_m[-1] > (_MOST_MISSES + 1.2) * _SECTION_M:
             return replace(trace, next_rise_m=None)
         fitted = _next_section(
-            spine, rise_m, cuts.only(np.abs(cuts.rise_m - rise_m) < _SECTION_M / 2), profiles
+            centreline, rise_m, cuts.only(np.abs(cuts.rise_m - rise_m) < _SECTION_M / 2), profiles
         )
         if fitted is not None:
             section = fitted.section
-            longer = Spine(
-                spine.ground_z_m,
-                np.append(spine.rise_m, section.centre_m[2] - spine.ground_z_m),
-                np.vstack([spine.xy_m, section.centre_m[:2]]),
-                np.append(spine.radius_m, section.diameter_cm / 200),
+            longer = Centreline(
+                centreline.ground_z_m,
+                np.append(centreline.rise_m, section.centre_m[2] - centreline.ground_z_m),
+                np.vstack([centreline.xy_m, section.centre_m[:2]]),
+                np.append(centreline.radius_m, section.diameter_cm / 200),
             )
-            along_m = longer.along_m(longer.rise_m[-1])
+            along_m = float(longer.along_m(longer.rise_m)[-1])
             trace = Trace(longer, [*trace.sections, replace(section, along_m=along_m)])
     return replace(trace, next_rise_m=rise_m + _SECTION_M)
 
 
-def _next_section(spine: Spine, rise_m: float, cuts: Cuts, profiles: Profiles) -> Fitted | None:
+def _next_section(centreline: Centreline, rise_m: float, cuts: Cuts, profiles: Profiles) -> Fitted | None:
     if len(np.unique(cuts.photo)) <= _LEAST_VIEWS:
         return None
-    gap_m = rise_m - spine.rise_m[-1]
-    centre_m, direction = spine.centres(np.array([rise_m]))[0], spine.directions(np.array([rise_m]))[0]
-    expected_m = _expected_radius(spine, rise_m)
+    gap_m = rise_m - centreline.rise_m[-1]
+    centre_m, direction = (
+        centreline.centres(np.array([rise_m]))[0],
+        centreline.directions(np.array([rise_m]))[0],
+    )
+    expected_m = _expected_radius(centreline, rise_m)
     stray_m, wobble_m = 0.015 + 0.025 * gap_m, 0.004 + 0.05 * expected_m + 0.002 * gap_m
     cell_m = max(0.01, stray_m / 5)
     shifts_m = cell_m * np.arange(-int(2.5 * stray_m / cell_m), int(2.5 * stray_m / cell_m) + 1)
@@ -85,10 +88,10 @@ def _next_section(spine: Spine, rise_m: float, cuts: Cuts, profiles: Profiles) -
     return fitted
 
 
-def _expected_radius(spine: Spine, rise_m: float) -> float:
+def _expected_radius(centreline: Centreline, rise_m: float) -> float:
     """The taper of the last few metres, carried on; a usual taper where they are too few to tell."""
-    recent = spine.rise_m > max(spine.rise_m[-1] - 4.5, min(1.0, spine.rise_m[-2] - 0.01))
-    up_m, radius_m = spine.rise_m[recent], spine.radius_m[recent]
+    recent = centreline.rise_m > max(centreline.rise_m[-1] - 4.5, min(1.0, centreline.rise_m[-2] - 0.01))
+    up_m, radius_m = centreline.rise_m[recent], centreline.radius_m[recent]
     centred_m = up_m - up_m.mean()
     taper = (centred_m @ radius_m + 3 * -0.005) / (centred_m @ centred_m + 3)
     return max(float(radius_m.mean() + min(taper, 0) * (rise_m - up_m.mean())), SMALLEST_RADIUS_M)

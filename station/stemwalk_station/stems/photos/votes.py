@@ -10,10 +10,10 @@ import numba
 import numpy as np
 from scipy import ndimage
 
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.columns import HIGH_M, LOW_M, MIDDLE_M, Column
 from stemwalk_station.stems.photos.cuts import Bands, Cuts
 from stemwalk_station.stems.photos.edges import Profiles
-from stemwalk_station.stems.photos.spine import Spine
 
 SMALLEST_RADIUS_M = 0.015
 BEHIND_M = 0.5  # the other stem of a fork lends its outline from this far behind
@@ -24,39 +24,43 @@ _WIDE_M, _SURE_VOTE = 0.65, 0.17
 
 @dataclass(frozen=True)
 class Lock:
-    spine: Spine
+    centreline: Centreline
     vote: float  # the mean salience of its outline over that of chance
 
 
 def column_bands(column: Column) -> Bands:
     rise_m = np.arange(LOW_M, HIGH_M - 0.01, (HIGH_M - LOW_M) / (2 * _SLABS))
     band_m = np.full(len(rise_m), rise_m[1] - rise_m[0])
-    spine = Spine.straight(
+    centreline = Centreline.straight(
         column.centre_m[2] - MIDDLE_M, column.centre_m, column.lean, min(column.width_m / 3, 0.3)
     )
     reach_m = np.full(len(rise_m), max(column.width_m, _WIDE_M) + 0.2)
-    return Bands(spine, rise_m + band_m / 2, band_m, reach_m, np.full(len(rise_m), 4))
+    return Bands(centreline, rise_m + band_m / 2, band_m, reach_m, np.full(len(rise_m), 4))
 
 
 def fork_bands(column: Column) -> Bands:
     """For a column beside a known stem. Stray points between them widen it, which would cost it views."""
     bands = column_bands(column)
-    return replace(bands, spine=replace(bands.spine, radius_m=0.6 * bands.spine.radius_m), behind_m=BEHIND_M)
+    return replace(
+        bands,
+        centreline=replace(bands.centreline, radius_m=0.6 * bands.centreline.radius_m),
+        behind_m=BEHIND_M,
+    )
 
 
-def lock_on(column: Column, spine: Spine, cuts: Cuts, profiles: Profiles) -> Lock | None:
-    """The stem that the photos show in a column, whose cuts were laid about `spine`."""
+def lock_on(column: Column, centreline: Centreline, cuts: Cuts, profiles: Profiles) -> Lock | None:
+    """The stem that the photos show in a column, whose cuts were laid about `centreline`."""
     if len(np.unique(cuts.photo)) < _LEAST_VIEWS:
         return None
-    lock = _search(column, column.width_m, spine, cuts, profiles)
+    lock = _search(column, column.width_m, centreline, cuts, profiles)
     if lock.vote > _SURE_VOTE or column.width_m > _WIDE_M:
         return lock
     # The cloud may hold only a strip of a thick stem.
-    wide = _search(column, _WIDE_M, spine, cuts, profiles)
+    wide = _search(column, _WIDE_M, centreline, cuts, profiles)
     return wide if wide.vote > lock.vote + 0.04 else lock
 
 
-def _search(column: Column, width_m: float, spine: Spine, cuts: Cuts, profiles: Profiles) -> Lock:
+def _search(column: Column, width_m: float, centreline: Centreline, cuts: Cuts, profiles: Profiles) -> Lock:
     cell_m = max(0.01, width_m / 32)
     half = int((0.5 * width_m + 0.08) / cell_m)
     shifts_m = np.arange(-half, half + 1) * cell_m
@@ -68,7 +72,7 @@ def _search(column: Column, width_m: float, spine: Spine, cuts: Cuts, profiles: 
             vote(
                 cuts.only(slab == k),
                 profiles,
-                spine.centres(rise_m[k : k + 1])[0],
+                centreline.centres(rise_m[k : k + 1])[0],
                 column.lean,
                 shifts_m,
                 radii_m,
@@ -89,9 +93,10 @@ def _search(column: Column, width_m: float, spine: Spine, cuts: Cuts, profiles: 
         part = total[tuple(slice(a, b + w // 2 + 1) for a, b, w in zip(low, path[0], window, strict=True))]
         path.insert(0, low + np.unravel_index(part.argmax(), part.shape))
     x, y, r = np.array(path).T
-    xy_m = spine.centres(rise_m)[:, :2] + np.column_stack([shifts_m[x], shifts_m[y]])
+    xy_m = centreline.centres(rise_m)[:, :2] + np.column_stack([shifts_m[x], shifts_m[y]])
     return Lock(
-        Spine(spine.ground_z_m, rise_m, xy_m, radii_m[r]), float(votes[np.arange(_SLABS), x, y, r].mean())
+        Centreline(centreline.ground_z_m, rise_m, xy_m, radii_m[r]),
+        float(votes[np.arange(_SLABS), x, y, r].mean()),
     )
 
 

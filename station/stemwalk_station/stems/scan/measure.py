@@ -1,22 +1,24 @@
 """Measure each stem of a cloud by a forester's rules: breast height, DBH, stem curve and forks."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.cylinders import PointIndex, frames_along, margin_for
 from stemwalk_station.stems.girth import fit_girth, unseen_girth_se
-from stemwalk_station.stems.heights.taper import FormPrior
 from stemwalk_station.stems.records import Section, Stem
-from stemwalk_station.stems.scan.axis import LEAST_DIAMETER_M, Axis
+from stemwalk_station.stems.rules import (
+    LEAST_DIAMETER_M,
+    SHORT_ARC_DEG,
+    foot_of,
+    ground_flags,
+    on_uphill_ground,
+    with_forks,
+)
+from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.terrain.model import Terrain
 
-SHORT_ARC_DEG = 120
-# Beams widen, stems sway and twigs cling, so scans show stems tapering less than they do, some far less.
-SCANNED_FORM = FormPrior(median=0.9, stand_spread=0.4)
 _BLUR_PER_M = 0.015  # the error that this adds to a section, as a share of it, for each metre up
 _LEAST_ARC_DEG, _RING_DEG = 50, 330
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
@@ -26,66 +28,51 @@ _STEPS_M = (0.3, -0.3, 0.6, -0.5, 1.0, 1.4, 1.9)  # where to try when breast hei
 
 
 def measure_stems(
-    xyz_m: np.ndarray, axes: list[Axis], terrain: Terrain | None, breast_height_m: float
-) -> tuple[list[Stem], list[Axis]]:
-    """The stems from 5 cm up, with their axes. No tops or heights yet.
+    xyz_m: np.ndarray, chains: list[Chain], terrain: Terrain | None, breast_height_m: float
+) -> tuple[list[Stem], list[Chain]]:
+    """The stems from 5 cm up, with their chains. No tops or heights yet.
 
     Without terrain they are measured at breast height over their lowest point.
     """
-    if not axes:
+    if not chains:
         return [], []
     if terrain is not None:
         low, above_m = terrain.under(xyz_m, breast_height_m + 2.3)
         xyz_m = xyz_m[low[above_m > breast_height_m - 1.1]]
     index = PointIndex(xyz_m)
-    feet_m = np.array([axis.pieces.centre_m[0] for axis in axes])
+    feet_m = np.array([chain.pieces.centre_m[0] for chain in chains])
     stems, kept = [], []
-    for axis, foot_m in zip(axes, feet_m, strict=True):
-        near = np.flatnonzero(np.linalg.norm(feet_m[:, :2] - foot_m[:2], axis=1) < 3 * axis.radius_at(0) + 1)
-        neighbours = [axes[i] for i in near if axes[i] is not axis]
-        stem = _measure(index, axis, neighbours, terrain, breast_height_m)
-        diameter_m = stem.breast.diameter_cm / 100 if stem.breast else 2 * axis.radius_at(stem.centre_m[2])
+    for chain, foot_m in zip(chains, feet_m, strict=True):
+        near = np.flatnonzero(
+            np.linalg.norm(feet_m[:, :2] - foot_m[:2], axis=1) < 3 * chain.line.radius_at(0) + 1
+        )
+        neighbours = [chains[i] for i in near if chains[i] is not chain]
+        stem = _measure(index, chain, neighbours, terrain, breast_height_m)
+        diameter_m = (
+            stem.breast.diameter_cm / 100 if stem.breast else 2 * chain.line.radius_at(stem.centre_m[2])
+        )
         shows_bark = stem.curve or (stem.breast and flags.HIDDEN not in stem.flags)
-        if diameter_m >= LEAST_DIAMETER_M and (shows_bark or np.median(axis.pieces.contrast) > 10):
+        if diameter_m >= LEAST_DIAMETER_M and (shows_bark or np.median(chain.pieces.contrast) > 10):
             stems.append(stem)
-            kept.append(axis)
-    return with_forks(stems, kept), kept
-
-
-def uphill_ground_z(terrain: Terrain, foot_m: np.ndarray, radius_m: float) -> float:
-    """The highest ground against a stem whose centre meets the terrain at `foot_m`."""
-    angles = np.linspace(0, 2 * np.pi, 12, endpoint=False)
-    around_m = foot_m[:2] + radius_m * np.column_stack([np.cos(angles), np.sin(angles)])
-    return float(terrain.height_at(around_m).max())
+            kept.append(chain)
+    return with_forks(stems, [chain.line for chain in kept]), kept
 
 
 def _measure(
-    index: PointIndex, axis: Axis, neighbours: list[Axis], terrain: Terrain | None, breast_height_m: float
+    index: PointIndex, chain: Chain, neighbours: list[Chain], terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
-    marks = []
-    if terrain is None:
-        ground_z_m = None
-        marks.append(flags.NO_GROUND)
-        base_z_m = _lowest_z(index, axis)
-    else:
-        foot_m = axis.pieces.centre_m[0]
-        for _ in range(3):
-            foot_m = axis.centre_at(terrain.height_at(foot_m[None])[0])
-        ground_z_m = float(foot_m[2])
-        base_z_m = uphill_ground_z(terrain, foot_m, float(axis.radius_at(ground_z_m)))
-        if not terrain.was_seen(foot_m):
-            marks.append(flags.GROUND_GUESSED)
-
-    levels_m = np.arange(base_z_m, max(axis.z_m[-1], base_z_m + 3) + 0.6, 0.5)
-    lengths_m = np.r_[0, np.cumsum(np.linalg.norm(np.diff(axis.centre_at(levels_m), axis=0), axis=1))]
+    marks = ground_flags(chain.line, terrain)
+    line = (
+        on_uphill_ground(chain.line, terrain) if terrain else chain.line.standing_on(_lowest_z(index, chain))
+    )
 
     def cut(along_m: float) -> Section | None:
-        return _cut(index, axis, neighbours, float(np.interp(along_m, lengths_m, levels_m)), along_m)
+        return _cut(index, chain, neighbours, line.ground_z_m + line.rise_of(along_m), along_m)
 
-    curve = _stem_curve(axis, np.interp(axis.z_m, levels_m, lengths_m))
+    curve = _stem_curve(chain, line.along_m(line.rise_m))
     breast = at_breast = cut(breast_height_m)
     if breast is None:
-        middle_m = np.interp(np.median(axis.z_m), levels_m, lengths_m)
+        middle_m = float(np.median(line.along_m(line.rise_m)))
         steps_m = _STEPS_M if terrain else (*_STEPS_M, middle_m - breast_height_m)
         breast = next(filter(None, (cut(breast_height_m + step_m) for step_m in steps_m)), None)
         marks.append(flags.HIDDEN)
@@ -99,27 +86,29 @@ def _measure(
     if breast and (breast.arc_deg < _LEAST_ARC_DEG or breast.se_cm > _WORST_RELATIVE_SE * breast.diameter_cm):
         breast = at_breast = None
         marks += [] if flags.SHORT_ARC in marks else [flags.SHORT_ARC]
-    z_m = float(np.interp(breast_height_m, lengths_m, levels_m))
+    z_m = line.ground_z_m + line.rise_of(breast_height_m)
     return Stem(
-        centre_m=at_breast.centre_m if at_breast else axis.centre_at(z_m),
-        ground_z_m=ground_z_m,
-        direction=axis.direction_at(z_m),
+        centre_m=at_breast.centre_m if at_breast else chain.line.centre_at(z_m),
+        ground_z_m=float(foot_of(line, terrain)[2]) if terrain else None,
+        direction=chain.direction_at(z_m),
         breast=breast,
         curve=curve,
         flags=tuple(marks),
     )
 
 
-def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, along_m: float) -> Section | None:
-    """The section at right angles to the axis. It is 10 cm thick, or up to 70 cm where points are few."""
-    centre_m, direction = axis.centre_at(z_m), axis.direction_at(z_m)
-    radius_m = float(axis.radius_at(z_m))
-    noise_m = float(np.median(axis.pieces.noise_m[np.argsort(np.abs(axis.z_m - z_m))[:3]]))
+def _cut(
+    index: PointIndex, chain: Chain, neighbours: list[Chain], z_m: float, along_m: float
+) -> Section | None:
+    """The section at right angles to the stem. It is 10 cm thick, or up to 70 cm where points are few."""
+    centre_m, direction = chain.line.centre_at(z_m), chain.direction_at(z_m)
+    radius_m = float(chain.line.radius_at(z_m))
+    noise_m = float(np.median(chain.pieces.noise_m[np.argsort(np.abs(chain.z_m - z_m))[:3]]))
     frame = frames_along(direction[None])[0]
     local = index.about(centre_m, frame, radius_m + float(margin_for(radius_m, noise_m)), 0.35)
     off_m = np.abs(np.hypot(local[:, 0], local[:, 1]) - radius_m)
     for other in neighbours:
-        own = other.outside_m(centre_m + local @ frame) > np.minimum(off_m, 3 * noise_m)
+        own = other.line.outside_m(centre_m + local @ frame) > np.minimum(off_m, 3 * noise_m)
         local, off_m = local[own], off_m[own]
     depths_m = np.sort(np.abs(local[off_m < 3 * noise_m + 0.1 * radius_m, 2]))
     if len(depths_m) == 0 or depths_m[0] > 0.2:
@@ -131,7 +120,7 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     if girth is None:
         return None
     strays_m = max(abs(girth.diameter_m / 2 - radius_m), np.hypot(*girth.centre_m))
-    # A whole ring needs no support from the axis, whose circles may have followed one lobe or the twigs.
+    # A whole ring needs no support from the chain, whose circles may have followed one lobe or the twigs.
     is_ring = girth.arc_deg > _RING_DEG and np.hypot(*girth.centre_m) < max(radius_m, girth.diameter_m / 2)
     strays = strays_m > 0.3 * radius_m + noise_m and not (is_ring and girth.on_bark.mean() > 0.5)
     if strays or girth.residual_m > 2.5 * noise_m + 0.05 * radius_m:
@@ -150,9 +139,9 @@ def _cut(index: PointIndex, axis: Axis, neighbours: list[Axis], z_m: float, alon
     )
 
 
-def _stem_curve(axis: Axis, along_m: np.ndarray) -> list[Section]:
+def _stem_curve(chain: Chain, along_m: np.ndarray) -> list[Section]:
     """The pieces whose bark is plain. The others served to follow the stem through its branches."""
-    pieces = axis.pieces
+    pieces = chain.pieces
     plain = (pieces.contrast > 5) & (pieces.hollow > 0.75) & (pieces.radius_se_m < 0.08 * pieces.radius_m)
     shape_se_m = pieces.radius_m * np.hypot(unseen_girth_se(pieces.arc_deg), _BLUR_PER_M * along_m)
     se_cm = 200 * np.sqrt(pieces.radius_se_m**2 + shape_se_m**2 + (0.25 * pieces.noise_m) ** 2)
@@ -190,23 +179,7 @@ def _is_irregular(section: Section) -> bool:
     return bool(radii_m.min() < 0.65 * radii_m.max())
 
 
-def _lowest_z(index: PointIndex, axis: Axis) -> float:
-    pieces = axis.pieces
+def _lowest_z(index: PointIndex, chain: Chain) -> float:
+    pieces = chain.pieces
     local = index.about(pieces.centre_m[0], frames_along(pieces.direction)[0], 1.5 * pieces.radius_m[0], 1.5)
-    return float(axis.z_m[0] + local[:, 2].min(initial=0) * pieces.direction[0, 2])
-
-
-def with_forks(stems: list[Stem], axes: list[Axis]) -> list[Stem]:
-    """Number the stems that run into each other between the ground and breast height."""
-    centres_m = np.array([stem.centre_m for stem in stems]).reshape(-1, 3)
-    group = np.arange(len(stems))
-    for i, j in sorted(cKDTree(centres_m).query_pairs(2.5)):
-        z_m = centres_m[i, 2] - np.linspace(0, 1.2, 7)
-        apart_m = np.linalg.norm(axes[i].centre_at(z_m) - axes[j].centre_at(z_m), axis=1)
-        if (apart_m < 0.9 * (axes[i].radius_at(z_m) + axes[j].radius_at(z_m))).any():
-            group[group == group[j]] = group[i]
-    numbers = {one: number for number, one in enumerate(np.flatnonzero(np.bincount(group) > 1), 1)}
-    return [
-        replace(stem, fork=numbers[one], flags=(*stem.flags, flags.FORK)) if one in numbers else stem
-        for stem, one in zip(stems, group, strict=True)
-    ]
+    return float(chain.z_m[0] + local[:, 2].min(initial=0) * pieces.direction[0, 2])

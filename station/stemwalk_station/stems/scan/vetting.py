@@ -3,68 +3,69 @@
 import numpy as np
 
 from stemwalk_station.stems.cylinders import PointIndex, frames_along
-from stemwalk_station.stems.scan.axis import LEAST_DIAMETER_M, Axis
+from stemwalk_station.stems.rules import LEAST_DIAMETER_M
+from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.stems.scan.seeds import MOST_RADIUS_M
 from stemwalk_station.terrain.model import Terrain
 
 FLAT_DEG = 35  # of girth: what bends less is a board or a wall
-_BOLE_M = 3.5  # the lowest length of an axis, by which it is judged
+_BOLE_M = 3.5  # the lowest length of a chain, by which it is judged
 _LAYER_M = 0.25
 _SECTORS = 12
 
 
-def vet_axes(
+def vet_chains(
     index: PointIndex,
-    axes: list[Axis],
-    stems: list[Axis],
+    chains: list[Chain],
+    stems: list[Chain],
     terrain: Terrain,
     breast_height_m: float,
     least_length_m: float,
-) -> list[Axis]:
-    """`stems`, and those of `axes` that are further stems. The best seen go first, and claim their points."""
+) -> list[Chain]:
+    """`stems`, and those of `chains` that are further stems. The best seen claim their points first."""
     kept = list(stems)
-    feet_m = np.array([axis.pieces.centre_m[0, :2] for axis in kept]).reshape(-1, 2)
-    for axis in sorted(axes, key=lambda axis: -(axis.pieces.evidence @ axis.pieces.arc_deg)):
-        above_m = axis.z_m - terrain.height_at(axis.pieces.centre_m)
-        if not _is_long_and_round(axis, above_m, least_length_m):
+    feet_m = np.array([chain.pieces.centre_m[0, :2] for chain in kept]).reshape(-1, 2)
+    for chain in sorted(chains, key=lambda chain: -(chain.pieces.evidence @ chain.pieces.arc_deg)):
+        above_m = chain.z_m - terrain.height_at(chain.pieces.centre_m)
+        if not _is_long_and_round(chain, above_m, least_length_m):
             continue
-        foot_m = axis.pieces.centre_m[0, :2]
+        foot_m = chain.pieces.centre_m[0, :2]
         near = [kept[i] for i in np.flatnonzero(np.hypot(*(feet_m - foot_m).T) < MOST_RADIUS_M + above_m[0])]
-        breast_z_m = axis.z_m[0] - above_m[0] + breast_height_m
-        if not any(_is_part_of(axis, other, breast_z_m) for other in near) and _stands_out(
-            index, axis, near, least_length_m
+        breast_z_m = chain.z_m[0] - above_m[0] + breast_height_m
+        if not any(_is_part_of(chain, other, breast_z_m) for other in near) and _stands_out(
+            index, chain, near, least_length_m
         ):
-            kept.append(axis)
+            kept.append(chain)
             feet_m = np.vstack([feet_m, foot_m])
     return kept
 
 
-def _is_long_and_round(axis: Axis, above_m: np.ndarray, least_length_m: float) -> bool:
-    pieces = axis.pieces
-    seen_m = np.minimum(np.diff(axis.z_m, prepend=axis.z_m[0] - 0.8), 1.0) @ pieces.filled
+def _is_long_and_round(chain: Chain, above_m: np.ndarray, least_length_m: float) -> bool:
+    pieces = chain.pieces
+    seen_m = np.minimum(np.diff(chain.z_m, prepend=chain.z_m[0] - 0.8), 1.0) @ pieces.filled
     radius_m = np.median(pieces.radius_m[above_m < above_m[0] + _BOLE_M])
-    leans = axis.direction_at(axis.z_m[0], 2.0)[2] < np.cos(np.radians(20))
+    leans = chain.direction_at(chain.z_m[0], 2.0)[2] < np.cos(np.radians(20))
     # The higher a stem first shows and the more it leans, the more must be seen to tell it from a limb.
     long = seen_m >= max(least_length_m * (1.7 if leans else 1), 2 * (above_m[0] - 1.1))
     bends = np.percentile(pieces.arc_deg, 75) > FLAT_DEG + 60 * radius_m
     return bool(long and bends and 2 * radius_m > 0.7 * LEAST_DIAMETER_M)
 
 
-def _is_part_of(axis: Axis, other: Axis, breast_z_m: float) -> bool:
-    """Whether two axes are one stem at breast height or just over it."""
-    z_m = np.arange(breast_z_m, max(axis.z_m[0] + 2.0, breast_z_m + 1.5), 0.25)
-    apart_m = np.linalg.norm(other.centre_at(z_m) - axis.centre_at(z_m), axis=1)
-    return bool((apart_m < 0.6 * (other.radius_at(z_m) + axis.radius_at(z_m))).any())
+def _is_part_of(chain: Chain, other: Chain, breast_z_m: float) -> bool:
+    """Whether two chains are one stem at breast height or just over it."""
+    z_m = np.arange(breast_z_m, max(chain.z_m[0] + 2.0, breast_z_m + 1.5), 0.25)
+    apart_m = np.linalg.norm(other.line.centre_at(z_m) - chain.line.centre_at(z_m), axis=1)
+    return bool((apart_m < 0.6 * (other.line.radius_at(z_m) + chain.line.radius_at(z_m))).any())
 
 
-def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_m: float) -> bool:
+def _stands_out(index: PointIndex, chain: Chain, others: list[Chain], least_length_m: float) -> bool:
     """Whether the points that no other stem claims gather on one smooth tube, most of its way and girth.
 
     A short piece can be bent to fit a few twigs. A smooth tube through all the pieces cannot.
     """
-    pieces = axis.pieces[axis.z_m < axis.z_m[0] + _BOLE_M]
+    pieces = chain.pieces[chain.z_m < chain.z_m[0] + _BOLE_M]
     centre_m = pieces.centre_m.mean(axis=0)
-    frame = frames_along(axis.direction_at(centre_m[2], 2.0)[None])[0]
+    frame = frames_along(chain.direction_at(centre_m[2], 2.0)[None])[0]
     knots = (pieces.centre_m - centre_m) @ frame.T
     noise_m, radius_m = np.median(pieces.noise_m), np.median(pieces.radius_m)
     band_m = 2 * np.hypot(noise_m, 0.04 * radius_m)
@@ -74,7 +75,7 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
     local = index.about(centre_m, frame, reach_m, half_m)
     local = local[np.abs(local[:, 2] - (knots[0, 2] + knots[-1, 2]) / 2) < np.ptp(knots[:, 2]) / 2 + 0.2]
     for other in others:
-        local = local[other.outside_m(centre_m + local @ frame) > 3 * other.noise_m]
+        local = local[other.line.outside_m(centre_m + local @ frame) > 3 * other.noise_m]
 
     terms = min(3, (len(knots) + 1) // 2)
     tube = np.linalg.lstsq(np.vander(knots[:, 2], terms), np.column_stack([knots[:, :2], pieces.radius_m]))[0]
@@ -107,7 +108,7 @@ def _stands_out(index: PointIndex, axis: Axis, others: list[Axis], least_length_
     # Among clutter it must show half its girth, or a third in strips that run on upward.
     girth, runs_on = cells.sum() / (len(layers) * _SECTORS), (cells[1:] & cells[:-1]).sum() / cells.sum()
     is_bark = girth > 0.55 or (girth > 1 / 3 and runs_on > 0.62 and contrast > 1.7 / girth)
-    outgrows_shrubs = contrast > 5 or np.ptp(axis.z_m) > 1.6 * least_length_m
+    outgrows_shrubs = contrast > 5 or np.ptp(chain.z_m) > 1.6 * least_length_m
     return bool(is_bark and outgrows_shrubs and contrast > max(1.8, 1.2 / girth) and sigmas > 6.5)
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from stemwalk_station.stems.cylinders import SQUASH, Cylinders, PointIndex, fit_cylinders
-from stemwalk_station.stems.scan.axis import LEAST_DIAMETER_M, Axis
+from stemwalk_station.stems.rules import LEAST_DIAMETER_M
+from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.stems.scan.seeds import MOST_LEAN, MOST_RADIUS_M, WINDOW_M, find_seeds, sharper_seeds
-from stemwalk_station.stems.scan.vetting import FLAT_DEG, vet_axes
-from stemwalk_station.terrain.model import Terrain
+from stemwalk_station.stems.scan.vetting import FLAT_DEG, vet_chains
+from stemwalk_station.terrain.model import Terrain, level_ground
 
 _SEED_BAND_M = (0.5, 0.5 + 4 * WINDOW_M)  # reaches over most shrubs
 _LEAST_LENGTH_M = 1.8
@@ -17,7 +18,9 @@ _LONGEST_GAP_M = 3.0
 _TAPER_PER_M = 0.03
 
 
-def find_axes(xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_height_m: float) -> list[Axis]:
+def find_chains(
+    xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_height_m: float
+) -> list[Chain]:
     """The stems, each with a rough radius all the way up. `above_m` is each point's height over `terrain`."""
     standing = above_m > 0.12
     with ThreadPoolExecutor(1) as pool:
@@ -30,7 +33,7 @@ def find_axes(xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_h
     # A close-up of a trunk cannot show the length that is asked of a stem in a plot.
     least_length_m = min(_LEAST_LENGTH_M, 0.5 * (np.percentile(above_m[standing], 99) - _SEED_BAND_M[0]))
 
-    stems: list[Axis] = []
+    stems: list[Chain] = []
     # A seed waits while a better one on its line is followed. The plain ones go first, and rule out the most.
     for least_contrast in (8, 0, 0):
         leads = _leaders(starts, (starts.contrast > least_contrast) & (starts.arc_deg > 15 * least_contrast))
@@ -38,20 +41,13 @@ def find_axes(xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_h
             continue
         boles = starts[leads]
         reach_m = 2.5 + boles.centre_m[:, 2] - terrain.height_at(boles.centre_m)
-        chains = [boles[np.array([i])] for i in range(len(boles))]
-        followed = _follow(
-            index, [Axis(chain) for chain in chains], terrain, noise_m, reach_m, both_ways=True
-        )
-        stems = vet_axes(index, followed, stems, terrain, breast_height_m, least_length_m)
+        singles = [Chain(boles[np.array([i])]) for i in range(len(boles))]
+        followed = _follow(index, singles, terrain, noise_m, reach_m, both_ways=True)
+        stems = vet_chains(index, followed, stems, terrain, breast_height_m, least_length_m)
         starts = starts[~_repeats(starts, boles) & ~_on_any(starts, stems)]
     return (
         _follow(index, stems, terrain, noise_m, np.full(len(stems), np.inf), both_ways=False) if stems else []
     )
-
-
-def level_ground(z_m: float) -> Terrain:
-    """A stand-in for ground that was not seen."""
-    return Terrain(np.zeros(2), 1.0, np.full((2, 2), z_m), np.zeros((2, 2), bool))
 
 
 def under_cloud(xyz_m: np.ndarray) -> Terrain:
@@ -127,37 +123,37 @@ def _repeats(starts: Cylinders, tried: Cylinders) -> np.ndarray:
     return cKDTree(places[1]).query(places[0])[0] < 0.25 * starts.radius_m
 
 
-def _on_any(starts: Cylinders, axes: list[Axis]) -> np.ndarray:
+def _on_any(starts: Cylinders, chains: list[Chain]) -> np.ndarray:
     """The seeds within a stem, or that are a fuzzy arc along its side."""
     sliver = (starts.arc_deg < 200) & (starts.evidence < 1.2 * starts.count)
     on = np.zeros(len(starts), bool)
     z_m = starts.centre_m[:, 2]
-    for axis in axes:
-        apart_m = np.linalg.norm(axis.centre_at(z_m) - starts.centre_m, axis=1)
-        radius_m = axis.radius_at(z_m)
+    for chain in chains:
+        apart_m = np.linalg.norm(chain.line.centre_at(z_m) - starts.centre_m, axis=1)
+        radius_m = chain.line.radius_at(z_m)
         on |= apart_m < np.where(sliver, radius_m + starts.radius_m, np.maximum(radius_m, starts.radius_m))
     return on
 
 
 def _follow(
     index: PointIndex,
-    axes: list[Axis],
+    chains: list[Chain],
     terrain: Terrain,
     cloud_noise_m: float,
     reach_m: np.ndarray,
     *,
     both_ways: bool,
-) -> list[Axis]:
-    """Carry axes on by up to `reach_m`, all in step, so that each step is one fit of many cylinders."""
+) -> list[Chain]:
+    """Carry chains on by up to `reach_m`, all in step, so that each step is one fit of many cylinders."""
     senses = [1.0, -1.0] if both_ways else [1.0]
-    owner, sense = np.tile(np.arange(len(axes)), len(senses)), np.repeat(senses, len(axes))
-    parts = [axis.pieces for axis in axes]
+    owner, sense = np.tile(np.arange(len(chains)), len(senses)), np.repeat(senses, len(chains))
+    parts = [chain.pieces for chain in chains]
     owners = [np.full(len(part), i) for i, part in enumerate(parts)]
     last = Cylinders.join([part[np.array([-1])] for part in parts])[owner]
     centre_m, radius_m, per_m = last.centre_m, last.radius_m, last.count
-    direction = np.array([axis.direction_at(axis.z_m[-1]) for axis in axes])[owner]
-    noise_m = np.array([axis.noise_m for axis in axes])[owner]
-    length_m = np.array([np.ptp(axis.z_m) for axis in axes])[owner]
+    direction = np.array([chain.direction_at(chain.z_m[-1]) for chain in chains])[owner]
+    noise_m = np.array([chain.noise_m for chain in chains])[owner]
+    length_m = np.array([np.ptp(chain.z_m) for chain in chains])[owner]
     gap_m, active = np.zeros(len(owner)), np.arange(len(owner))
     while len(active):
         half_m = np.clip(20 / per_m[active], 0.3, 0.7)
@@ -208,4 +204,4 @@ def _follow(
 
     pieces, whose = Cylinders.join(parts), np.concatenate(owners)
     order = np.lexsort((pieces.centre_m[:, 2], whose))
-    return [Axis(pieces[one]) for one in np.split(order, np.flatnonzero(np.diff(whose[order])) + 1)]
+    return [Chain(pieces[one]) for one in np.split(order, np.flatnonzero(np.diff(whose[order])) + 1)]

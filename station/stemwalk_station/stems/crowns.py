@@ -8,8 +8,8 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import cKDTree
 
 from stemwalk_station.geometry.voxels import voxel_means
+from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.heights.height_curve import usual_height_m
-from stemwalk_station.stems.scan.axis import Axis
 
 _VOXEL_M = 0.35
 _LINKS = 8
@@ -46,7 +46,10 @@ def link_cloud(xyz_m: np.ndarray, above_m: np.ndarray) -> Branchwork | None:
 
 
 def label_points(
-    xyz_m: np.ndarray, above_m: np.ndarray, axes: list[Axis], branchwork: Branchwork | None = None
+    xyz_m: np.ndarray,
+    above_m: np.ndarray,
+    centrelines: list[Centreline],
+    branchwork: Branchwork | None = None,
 ) -> np.ndarray:
     """For each point the index of its stem, or -1: the stem that the shortest path through the cloud reaches.
 
@@ -54,15 +57,15 @@ def label_points(
     `branchwork` is that of `link_cloud`, if it has been made already.
     """
     stem_of = np.full(len(xyz_m), -1, np.int32)
-    if not axes or (branchwork := branchwork or link_cloud(xyz_m, above_m)) is None:
+    if not centrelines or (branchwork := branchwork or link_cloud(xyz_m, above_m)) is None:
         return stem_of
     standing, nodes_m = branchwork.standing, branchwork.nodes.data
 
     # Each stem is one more node, joined to what lies about its axis: freely where the stem was followed,
     # and at a rising cost where the axis is only carried on into the crown.
-    lines = [_line(axis, branchwork.nodes) for axis in axes]
+    lines = [_line(centreline, branchwork.nodes) for centreline in centrelines]
     line = np.vstack(lines)
-    line_stem = np.repeat(np.arange(len(axes)), [len(one) for one in lines])
+    line_stem = np.repeat(np.arange(len(centrelines)), [len(one) for one in lines])
     line_tree = cKDTree(line[:, :3])
     thickest_m = line[:, 3].max()
     apart_m, at = line_tree.query(nodes_m, distance_upper_bound=thickest_m + _VOXEL_M, workers=-1)
@@ -71,8 +74,8 @@ def label_points(
     joins = len(nodes_m) + line_stem[at[near]], near, 0.01 + line[at[near], 4]
 
     starts, ends, costs = (np.concatenate(column) for column in zip(branchwork.links, joins, strict=True))
-    graph = csr_matrix((costs, (starts, ends)), (len(nodes_m) + len(axes),) * 2)
-    roots = len(nodes_m) + np.arange(len(axes))
+    graph = csr_matrix((costs, (starts, ends)), (len(nodes_m) + len(centrelines),) * 2)
+    roots = len(nodes_m) + np.arange(len(centrelines))
     source = dijkstra(graph, False, roots, True, min_only=True, limit=_FARTHEST_M)[2][: len(nodes_m)]
     stem_of[standing] = np.where(source < 0, -1, source - len(nodes_m))[branchwork.node_of]
 
@@ -83,11 +86,13 @@ def label_points(
     return stem_of
 
 
-def _line(axis: Axis, nodes: cKDTree) -> np.ndarray:
+def _line(centreline: Centreline, nodes: cKDTree) -> np.ndarray:
     """Rows of x, y, z, radius and the cost of joining there, up a stem and on until it meets open air."""
-    unfollowed_m = 0.6 * usual_height_m(200 * axis.pieces.radius_m[len(axis.z_m) // 2 :].min())
-    z_m = np.arange(axis.z_m[0] - 3, axis.z_m[-1] + unfollowed_m, 0.1)
-    beyond_m = np.maximum(z_m - axis.z_m[-1], 0)
-    line = np.column_stack([axis.centre_at(z_m), axis.radius_at(z_m), 0.1 * beyond_m + 0.02 * beyond_m**2])
+    unfollowed_m = 0.6 * usual_height_m(200 * centreline.radius_m[len(centreline.z_m) // 2 :].min())
+    z_m = np.arange(centreline.z_m[0] - 3, centreline.z_m[-1] + unfollowed_m, 0.1)
+    beyond_m = np.maximum(z_m - centreline.z_m[-1], 0)
+    line = np.column_stack(
+        [centreline.centre_at(z_m), centreline.radius_at(z_m), 0.1 * beyond_m + 0.02 * beyond_m**2]
+    )
     in_air = np.isinf(nodes.query(line[beyond_m > 0, :3], distance_upper_bound=0.8)[0])
     return line[: len(line) - len(in_air) + np.argmax(np.append(in_air, True))]
