@@ -17,16 +17,14 @@ _ARROW_SHARE = 0.012  # a residual of the RMS is drawn this long, as a share of 
 def calibration_page(
     cameras: Mapping[str, tuple[CameraFit, Sequence[str], Mapping[str, str]]],
     stored: Mapping[str, Any],
-    warnings: Sequence[str],
-) -> str:
+) -> page.Page:
     """`cameras` gives each one's fit, the names of its photos, and why each rejected photo was."""
     sections = [_rig_section(stored)] if "rig" in stored else []
     sections += [_camera_section(name, *camera) for name, camera in cameras.items()]
     subtitle = "A board of {} x {} inner corners and {:g} mm squares".format(
         *stored["board"], stored["square_mm"]
     )
-    notices = [page.notice(text, warning=True) for text in warnings]
-    return page.render_page("Calibration", sections, subtitle=subtitle, notices=notices)
+    return page.Page("Calibration", sections, subtitle=subtitle)
 
 
 def _rig_section(stored: Mapping[str, Any]) -> page.Section:

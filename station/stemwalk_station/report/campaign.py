@@ -35,7 +35,7 @@ class PlotLine:
         return "refused" if self.refused else "provisional" if self.provisional else "finished"
 
 
-def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol, warnings: list[str]) -> str:
+def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol) -> page.Page:
     units, whole = UNITS[rules.units], campaign.whole
     tiles = []
     for name, estimate in list(whole.estimates.items())[:5]:
@@ -68,14 +68,13 @@ def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol, 
         ),
         page.section("Heights", stand_charts.height_curves(campaign.live_trees, campaign.curves, units)),
         page.section("Stand table", stand_table(table, class_cm, True, units) if table else None),
-        page.section("Warnings", page.bullets(warnings)),
         page.section("Settings", page.facts(_settings(campaign, rules))),
     ]
-    notices = [page.notice(text, lead=lead, warning=True) for lead, text in _cautions(lines)]
+    notices = [page.notice(text, lead="Simulated.") for text in _simulated(lines)]
     area = f" in {units.land.text(whole.area_ha)} {units.land.label}" if whole.area_ha else ""
     trees = sum(len(inventory.trees) for inventory in campaign.inventories)
     subtitle = f"{len(campaign.plots)} plots{area}, {number(trees)} trees"
-    return page.render_page(rules.name or "Campaign", sections, subtitle=subtitle, notices=notices)
+    return page.Page(rules.name or "Campaign", sections, subtitle=subtitle, notices=notices)
 
 
 def campaign_sheets(
@@ -84,10 +83,11 @@ def campaign_sheets(
     plots: Sheet,
     trees: Sheet,
     rules: Protocol,
-    warnings: list[str],
+    remarks: page.Remarks,
 ) -> dict[str, Sheet]:
     units = UNITS[rules.units]
-    rows: list[Sequence[Any]] = [(lead, *[None] * 13, text) for lead, text in _cautions(lines)]
+    cautions = {"Simulated.": _simulated(lines), "Provisional.": remarks.doubts}
+    rows: list[Sequence[Any]] = [(lead, *[None] * 13, text) for lead in cautions for text in cautions[lead]]
     for stratum in (campaign.whole, *campaign.strata):
         for name, e in stratum.estimates.items():
             (label, unit), total = label_and_unit(name, units), _total_unit(name, units)
@@ -123,26 +123,15 @@ def campaign_sheets(
         "Stand table": stand_table_sheet(campaign.stand_table, rules.dbh_class_cm, True, units),
         "Height curves": curves_sheet(campaign.curves),
         "Settings": sheet_of(("Setting", "Value"), [pair for pair in _settings(campaign, rules) if pair[1]]),
-        "Warnings": {"Warning": warnings},
+        "Warnings": {"Warning": remarks.lines},
     }
 
 
-def _cautions(lines: list[PlotLine]) -> list[tuple[str, str]]:
-    counts = {status: sum(line.status == status for line in lines) for status in ("refused", "provisional")}
-    cautions = [
-        (
-            "Simulated.",
-            sum(line.simulated for line in lines),
-            "come from a rendered forest, with no real tree.",
-        ),
-        (
-            "Incomplete.",
-            counts["refused"],
-            "were refused. If they differ from the rest, the estimates are biased.",
-        ),
-        ("Provisional.", counts["provisional"], "are provisional, and are in the estimates."),
-    ]
-    return [(lead, f"{count} of the {len(lines)} plots {text}") for lead, count, text in cautions if count]
+def _simulated(lines: list[PlotLine]) -> list[str]:
+    count = sum(line.simulated for line in lines)
+    return [f"{count} of the {len(lines)} plots come from a rendered forest, with no real tree."] * bool(
+        count
+    )
 
 
 def _settings(campaign: Campaign, rules: Protocol) -> list[tuple[str, str | None]]:

@@ -48,19 +48,18 @@ def canopy_report(
     outlines: np.ndarray,
     views: Sequence[View],
     least_m: float,
-    warnings: Sequence[str],
-) -> str:
+) -> page.Page:
     """`views` holds the whole area, then any closer looks."""
     maps = [_crown_maps(view, summary, columns, outlines, view is views[0]) for view in views]
     sections = [
-        page.section("Summary", _headline(summary, least_m), page.bullets(warnings)),
+        page.section("Summary", _headline(summary, least_m)),
         page.section("Crowns", *maps),
         page.section("Terrain", _terrain_map(views[0], summary)),
         page.section("Trees", *_trees(columns)),
         page.section("Method", _method(summary)),
     ]
     notices = [page.simulated_notice() if summary["simulated"] else None]
-    return page.render_page(name, sections, subtitle="The canopy from the air", notices=notices)
+    return page.Page(name, sections, subtitle="The canopy from the air", notices=notices)
 
 
 def _headline(summary: Mapping[str, Any], least_m: float) -> str:

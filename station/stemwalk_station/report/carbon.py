@@ -16,7 +16,7 @@ _CELL_MEANS = "These are modelled means of 0.25 ha cells. They say nothing of a 
 
 def correction_page(
     summary: Mapping[str, Any], columns: Mapping[str, np.ndarray], corrected_m: np.ndarray, grid: Grid
-) -> str:
+) -> page.Page:
     tested = "on cells left out of the fit" if summary["models"] else "at the paper's test site, not here"
     headline = [
         Figure("From photos", number(summary["photo_height_m"], 2), "m", f"{summary['cells']} cells"),
@@ -41,7 +41,9 @@ def correction_page(
             "Models", page.table(["Model", "Equation", "Cross-validated RMSE (m)"], rows) if rows else None
         ),
     ]
-    return page.render_page("Canopy height correction", sections, notices=_notices(summary))
+    return page.Page(
+        "Canopy height correction", sections, notices=[page.simulated_notice()] * summary["simulated"]
+    )
 
 
 def carbon_page(
@@ -51,7 +53,7 @@ def carbon_page(
     height_m: np.ndarray,
     density: np.ndarray,
     grid: Grid,
-) -> str:
+) -> page.Page:
     """`plots` holds heights and carbon densities (2, n); `height_m` is that of the cells."""
     bounds = f"95%: {number(summary['carbon_low_t'])} to {number(summary['carbon_high_t'])} t"
     headline = [
@@ -87,7 +89,7 @@ def carbon_page(
             ),
         ),
     ]
-    return page.render_page("Carbon", sections, notices=_notices(summary))
+    return page.Page("Carbon", sections, notices=[page.simulated_notice()] * summary["simulated"])
 
 
 def _cell_map(values: np.ndarray, grid: Grid, label: str) -> str:
@@ -95,8 +97,3 @@ def _cell_map(values: np.ndarray, grid: Grid, label: str) -> str:
     limits = (0.0, max(float(np.nanmax(values)), 1.0))
     sharp = values.repeat(times, axis=0).repeat(times, axis=1)
     return page.figure(Map(grid.bounds).raster(sharp, grid.bounds, label=label, limits=limits).svg(label))
-
-
-def _notices(summary: Mapping[str, Any]) -> list[str]:
-    warnings = [page.notice(text, warning=True) for text in summary["warnings"]]
-    return [*[page.simulated_notice()] * summary["simulated"], *warnings]

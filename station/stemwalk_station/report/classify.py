@@ -1,6 +1,6 @@
 """The report of `drone classify`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,7 @@ def classify_report(
     crowns: np.ndarray,
     picture: np.ndarray,
     grid: Grid,
-    warnings: Sequence[str],
-) -> str:
+) -> page.Page:
     sections = []
     for target, accuracy in summary["accuracy"].items():
         counts = summary["counts"][target]
@@ -47,9 +46,9 @@ def classify_report(
     used = "colour, texture and height" if summary["uses_height"] else "colour and texture, with no height"
     method = f"An SVM on each crown's {used}."
     method += " The accuracy holds for this image and for crowns like the labelled ones."
-    sections.append(page.section("Method", page.paragraph(method), page.bullets(warnings)))
+    sections.append(page.section("Method", page.paragraph(method)))
     notices = [page.simulated_notice() if summary["simulated"] else None]
-    return page.render_page(name, sections, subtitle="Crowns classified", notices=notices)
+    return page.Page(name, sections, subtitle="Crowns classified", notices=notices)
 
 
 def _figures(accuracy: Accuracy) -> str:

@@ -47,9 +47,9 @@ def flight_report(
     pictures: FlightPictures,
     points: list[ControlPoint],
     lenses: list[tuple[str, int, Lens]],
-) -> str:
+) -> page.Page:
     """`lenses` are each camera's name, its count of photos, and what was found for it."""
-    source, warnings = summary["georeferenced_by"], summary["warnings"]
+    source = summary["georeferenced_by"]
     notices = [
         page.simulated_notice() if summary["simulated"] else None,
         page.notice(_ACCURACY[source], lead="Unchecked.", warning=source is None)
@@ -61,7 +61,6 @@ def flight_report(
         notices.append(page.notice(lost, lead="Part of the flight.", warning=True))
     sections = [
         page.section("Summary", _headlines(summary)),
-        page.section("Warnings", page.bullets(warnings)),
         page.section("Maps", *_maps(pictures, points, placed=source is not None)),
         page.section("Accuracy", *_accuracy(summary, points)),
         page.section("Cameras", _lenses(lenses)),
@@ -83,7 +82,7 @@ def flight_report(
         ),
     ]
     subtitle = ", ".join(filter(None, ["Drone map", summary["date"], source and f"placed by {source}"]))
-    return page.render_page(summary["name"], sections, subtitle=subtitle, notices=notices)
+    return page.Page(summary["name"], sections, subtitle=subtitle, notices=notices)
 
 
 def _times(value: float | None, factor: float, decimals: int = 1) -> str:

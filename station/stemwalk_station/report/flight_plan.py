@@ -29,8 +29,7 @@ def plan_page(
     figures: Mapping[str, Any],
     targets: Mapping[str, Sequence[float]],
     targets_m: np.ndarray,
-    warnings: Sequence[str],
-) -> str:
+) -> page.Page:
     """`files` are the whole mission and then its parts; `targets` are latitudes and longitudes by name."""
     at_canopy = f"{spacing.canopy_cm_px:.2f} at the canopy"
     overlap = "{overlap_percent:g}% overlap", "{side_overlap_percent:g}% overlap"
@@ -91,8 +90,7 @@ def plan_page(
         ),
     ]
     subtitle = "{camera}, {height_m:g} m above the ground, canopy {canopy_height_m:g} m".format(**figures)
-    notices = [page.notice(text, warning=True) for text in warnings]
-    return page.render_page(f"Flight plan {files[0]}", sections, subtitle=subtitle, notices=notices)
+    return page.Page(f"Flight plan {files[0]}", sections, subtitle=subtitle)
 
 
 def _map(

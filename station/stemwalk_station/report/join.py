@@ -38,7 +38,7 @@ def join_report(
     carried: Carried | None,
     diameters: CrownDiameters | None,
     summary: dict[str, Any],
-) -> str:
+) -> page.Page:
     units, north_deg = UNITS[plots[0].inventory.protocol.units], 0.0 if summary["crs"] else None
     alone = stand_sections(plots[0].inventory) if len(plots) == 1 else {}
     maps = [_plot_map(plot, units, north_deg) for plot in plots if plot.alignment][:_MOST_MAPS]
@@ -60,15 +60,10 @@ def join_report(
         page.section(
             "Trees", alone["trees"].body if alone else page.paragraph("They are in trees.csv."), flags
         ),
-        page.section("Warnings", page.bullets(summary["warnings"])),
     ]
-    reasons = " ".join(summary["provisional_reasons"])
-    notices = [
-        page.simulated_notice() if summary["simulated"] else None,
-        page.notice(reasons, lead="Provisional.", warning=True) if reasons else None,
-    ]
+    notices = [page.simulated_notice() if summary["simulated"] else None]
     title = plots[0].name if alone else summary["settings"]["plot"]
-    return page.render_page(
+    return page.Page(
         title, sections, subtitle=f"Joined to the flight {summary['settings']['canopy']}", notices=notices
     )
 

@@ -3,7 +3,7 @@
 Every function escapes the plain strings that it is given, and returns `Markup`, which the others
 take as it is. So a user's text stays text. A block that is None or empty is left out.
 
-    render_page("Plot 7", [section("Summary", figures([Figure("Stems", number(712), "/ha")]))])
+    Page("Plot 7", [section("Summary", figures([Figure("Stems", number(712), "/ha")]))])
 """
 
 import math
@@ -17,6 +17,7 @@ from markupsafe import Markup, escape
 
 MOST_TABLE_ROWS = 2000
 _MOST_BULLETS = 200
+_MOST_UNFOLDED = 4  # remarks of one kind; more would push the figures off the first screen
 _LONG_CELL = 28  # characters; such a cell keeps some width on a phone
 _UNKNOWN = "\N{EN DASH}"
 _NUMERIC = re.compile(r"[-+<>\u2212\u00b1\u2264\u2265]? ?\d[\d.,%\u00b0\u00b1\u2013\u202f ()+-]*")
@@ -39,11 +40,38 @@ class Figure(NamedTuple):
     note: str = ""
 
 
-def render_page(
-    title: str, sections: Iterable[Section | None], *, subtitle: str = "", notices: Iterable[Block] = ()
-) -> str:
-    """The whole file. `notices` (from `notice`) stand above everything: simulated, provisional."""
-    shown = [(f"s{i}", part) for i, part in enumerate(sections, 1) if part and part.body]
+class Page(NamedTuple):
+    """A report before its run has ended. `notices` (from `notice`) stand above everything."""
+
+    title: str
+    sections: Sequence[Section | None]
+    subtitle: str = ""
+    notices: Sequence[Block] = ()
+
+
+class Remarks(NamedTuple):
+    """What a run has to say beside its figures."""
+
+    doubts: Sequence[str] = ()  # why the result is provisional
+    assumptions: Sequence[str] = ()  # what was guessed at or left out
+    warnings: Sequence[str] = ()
+
+    @property
+    def lines(self) -> list[str]:
+        """For a place that has one list, such as a workbook."""
+        leads = ("Provisional: ", "Assumed: ", "")
+        return [lead + text for lead, texts in zip(leads, self, strict=True) for text in texts]
+
+
+def render_page(page: Page, remarks: Remarks) -> str:
+    """The whole file, with the remarks at its top."""
+    notices = [
+        *page.notices,
+        _listed_notice("Provisional.", remarks.doubts, warning=True),
+        _listed_notice("Warning.", remarks.warnings, warning=True),
+        _listed_notice("Assumed or left out.", remarks.assumptions, warning=False),
+    ]
+    shown = [(f"s{i}", part) for i, part in enumerate(page.sections, 1) if part and part.body]
     links = join(Markup('<a href="#{}">{}</a>').format(anchor, part.title) for anchor, part in shown)
     body = join(Markup('<section id="{}"><h2>{}</h2>{}</section>').format(a, *part) for a, part in shown)
     shell = Markup(
@@ -55,7 +83,7 @@ def render_page(
         "<nav>{links}</nav>{notices}</header>\n<main>{body}</main>\n"
         "<footer>Made by stemwalk {version}.</footer></body></html>\n"
     )
-    parts = {"title": title, "subtitle": subtitle, "links": links, "notices": join(notices), "body": body}
+    parts = page._asdict() | {"links": links, "notices": join(notices), "body": body}
     return str(shell.format(policy=_POLICY, style=Markup(style()), version=version("stemwalk"), **parts))
 
 
@@ -171,6 +199,14 @@ def gallery(items: Iterable[Markup]) -> Markup:
 def details(title: str, *blocks: Block) -> Markup:
     """Folded away until it is asked for."""
     return Markup("<details><summary>{}</summary>{}</details>").format(title, join(blocks))
+
+
+def _listed_notice(lead: str, texts: Sequence[str], warning: bool) -> Markup | None:
+    if len(texts) < 2:
+        return notice(texts[0], lead=lead, warning=warning) if texts else None
+    shown, folded = texts[:_MOST_UNFOLDED], texts[_MOST_UNFOLDED:]
+    body = join([bullets(shown), details(f"{len(folded)} more", bullets(folded)) if folded else None])
+    return Markup('<div class="notice{}"><b>{}</b>{}</div>').format(" warning" * warning, lead, body)
 
 
 def _texts(row: Sequence[Any]) -> list[str]:

@@ -11,7 +11,6 @@ from stemwalk_station.report import page, plot_maps
 from stemwalk_station.report.page import Section
 from stemwalk_station.report.plot_quality import coverage_blocks, quality_blocks, tape_blocks
 from stemwalk_station.report.sections import section_legend, section_picture
-from stemwalk_station.report.stand import provisional_notice
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.edits import Edit, describe
@@ -45,15 +44,13 @@ class PlotReport:
     trees: list[Tree]  # the rows of `inventory`
     dropped: list[Tree]
     edits: list[Edit]
-    warnings: list[str]
 
 
-def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> str:
+def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
     """`stand` holds the sections that any tree list has."""
     inventory, layout, units = report.inventory, report.layout, UNITS[report.inventory.protocol.units]
     subtitle = " \N{MIDDLE DOT} ".join(filter(None, [_KINDS[report.kind], report.date]))
-    notices = [page.simulated_notice() if report.simulated else None, provisional_notice(inventory)]
-    warnings = [page.heading("Warnings"), page.bullets(report.warnings)] if report.warnings else []
+    notices = [page.simulated_notice() if report.simulated else None]
     quality = list(quality_blocks(report.quality, report.kind, inventory.site.frame, units))
     if not report.quality.has_scale:
         notices.append(
@@ -61,10 +58,10 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> str:
         )
         sections = [
             page.section("Giving the photos a scale", _how_to_scale(report.kind)),
-            page.section("Reconstruction", plot_maps.camera_map(layout), *quality, *warnings),
+            page.section("Reconstruction", plot_maps.camera_map(layout), *quality),
             page.section("Settings", _options(report)),
         ]
-        return page.render_page(report.name, sections, subtitle=subtitle, notices=notices)
+        return page.Page(report.name, sections, subtitle=subtitle, notices=notices)
     by_species = stand["stem_map"].body if len(set(inventory.trees.species) - {""}) > 1 else None
     sections = [
         stand["summary"],
@@ -77,12 +74,11 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> str:
             *quality,
             *coverage_blocks(inventory, layout, report.kind, units),
             *tape_blocks(report.trees, units),
-            *warnings,
         ),
         page.section("Edits", _edits(report)),
         page.section("Settings", _options(report), stand["settings"].body),
     ]
-    return page.render_page(report.name, sections, subtitle=subtitle, notices=notices)
+    return page.Page(report.name, sections, subtitle=subtitle, notices=notices)
 
 
 def _how_to_scale(kind: str) -> Markup:

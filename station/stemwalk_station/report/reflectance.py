@@ -19,8 +19,7 @@ def reflectance_page(
     rows: Sequence[Mapping[str, Any]],
     sample: tuple[Mapping[str, Any], np.ndarray],
     panel_views: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]],
-    warnings: Sequence[str],
-) -> str:
+) -> page.Page:
     """`sample` is a capture's row and bands; `panel_views` has each panel's bands and the corners read."""
     names, (row, bands) = summary["bands"], sample
     shown = [name for name in ("nir", "red", "green") if name in names]
@@ -71,9 +70,8 @@ def reflectance_page(
             "Captures", page.table(["Capture", "Alignment (px)", "Saturated (%)", *means], capture_rows)
         ),
     ]
-    notices = [page.notice(text, warning=True) for text in warnings]
     subtitle = f"Captures: {len(rows)}. Bands: {', '.join(names)}"
-    return page.render_page("Reflectance", sections, subtitle=subtitle, notices=notices)
+    return page.Page("Reflectance", sections, subtitle=subtitle)
 
 
 def _stretched(band: np.ndarray) -> np.ndarray:

@@ -43,12 +43,6 @@ def stand_sections(inventory: Inventory) -> dict[str, Section]:
     }
 
 
-def provisional_notice(inventory: Inventory) -> Markup | None:
-    if not inventory.provisional:
-        return None
-    return page.notice(" ".join(inventory.provisional), lead="Provisional.", warning=True)
-
-
 def settings_of(inventory: Inventory) -> list[tuple[str, str | None]]:
     boundary = inventory.site.boundary
     shape = boundary and (boundary.text if len(boundary.text) < 90 else "a polygon, given in summary.json")

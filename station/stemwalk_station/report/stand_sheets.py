@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.stand import settings_of
 from stemwalk_station.report.units import FIGURES, UNITS, Units, label_and_unit, shown_columns
 from stemwalk_station.stand.records import HeightCurve, Inventory, StandRow
@@ -14,11 +15,11 @@ _MAIN_COLUMNS = "plot tree_id x_m y_m dbh_cm height_m height_source species stat
 
 
 def stand_sheets(
-    inventory: Inventory, summary: Mapping[str, Any], trees: Sheet, remarks: Sequence[str]
+    inventory: Inventory, summary: Mapping[str, Any], trees: Sheet, remarks: Remarks
 ) -> dict[str, Sheet]:
     protocol, units = inventory.protocol, UNITS[inventory.protocol.units]
     named = [(name, *label_and_unit(name, units)) for name in FIGURES]
-    rows = [("Provisional", None, "", reason) for reason in inventory.provisional]
+    rows = [("Provisional", None, "", reason) for reason in remarks.doubts]
     rows += [
         (label, unit.of(summary[name]), unit.label, inventory.reasons.get(name, ""))
         for name, label, unit in named
@@ -31,7 +32,7 @@ def stand_sheets(
         "Stand table": stand_table_sheet(inventory.stand_table, protocol.dbh_class_cm, per_area, units),
         "Height curves": curves_sheet(inventory.curves),
         "Settings": sheet_of(("Setting", "Value"), [pair for pair in settings_of(inventory) if pair[1]]),
-        "Warnings": {"Warning": list(remarks)},
+        "Warnings": {"Warning": remarks.lines},
     }
 
 

@@ -32,6 +32,7 @@ from stemwalk_station.photogrammetry.targets.chessboard_fit import (
     fit_rig,
 )
 from stemwalk_station.report.calibration import calibration_page
+from stemwalk_station.report.page import render_page
 from stemwalk_station.stages.engine.run import Run, log
 
 MOST_VIEWS = 500
@@ -110,10 +111,11 @@ def calibrate(
         _judge(name, camera.fit, run)
     shown = {name: (c.fit, [path.name for path in c.paths], c.rejected) for name, c in named.items()}
     report = out.with_name(f"{out.name}.html")
-    page = calibration_page(shown, stored, run.warnings).encode(errors="replace")
-    write_together(out, {out: calibration_json(stored | {"warnings": run.warnings}), report: page})
+    page = render_page(calibration_page(shown, stored), run.remarks).encode(errors="replace")
+    stored |= run.remark_fields
+    write_together(out, {out: calibration_json(stored), report: page})
     log.info("Wrote %s, with its plots in %s", out, report.name)
-    return stored | {"warnings": run.warnings}
+    return stored
 
 
 def _photo_set(source: Path) -> list[Path]:

@@ -26,7 +26,10 @@ def test_users_text_stays_text_everywhere():
         Map((0, 0, 1, 1)).points([[0, 0]], label=TEXT).labels([[0, 0]], [TEXT]).svg(TEXT),
         picture(np.zeros((2, 2), np.uint8), TEXT),
     ]
-    html = page.render_page(TEXT, [page.section(TEXT, *blocks)], subtitle=TEXT, notices=[page.notice(TEXT)])
+    html = page.render_page(
+        page.Page(TEXT, [page.section(TEXT, *blocks)], TEXT, [page.notice(TEXT)]),
+        page.Remarks([TEXT], [TEXT] * 9, [TEXT] * 2),
+    )
     assert "<b x" not in html
     assert "&amp;lt;" not in html
     assert not re.search(r'(src|href)="(?!data:|#)', html)
@@ -39,7 +42,7 @@ def test_a_page_of_100000_trees_stays_small():
         Chart("x", "y").points(*xy.T).svg(),
         page.table(["Tree"], ([i] for i in range(len(xy)))),
     ]
-    html = page.render_page("Many", [page.section("Trees", *blocks)])
+    html = page.render_page(page.Page("Many", [page.section("Trees", *blocks)]), page.Remarks())
     assert len(html) < 2_000_000
     assert "first 2000 of 100000 rows" in html
 

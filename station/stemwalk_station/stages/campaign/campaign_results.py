@@ -59,23 +59,22 @@ def write_campaign(
     systems = {line.crs for line in lines if not line.refused}
     crs = next(iter(systems)) if len(systems) == 1 else None
     _warn(campaign, lines, systems, run)
-    warnings = [*run.warnings, *_plot_warnings(finished)]
+    _repeat_remarks(finished, run)
     trees, plots, estimates = _tree_columns(campaign), _plot_columns(lines), _estimate_columns(campaign)
     write_csv(results.path(TREES), trees)
     write_csv(results.path("plots.csv"), plots)
     write_csv(results.path("estimates.csv"), estimates)
     map_crs = crs if len(systems) < 2 else "EPSG:4326"
     write_geopackage(results.path("trees.gpkg"), _layers(campaign, trees, plots, map_crs), map_crs)
-    write_workbook(results.path(WORKBOOK), campaign_sheets(campaign, lines, plots, trees, rules, warnings))
-    results.write_text("report.html", campaign_report(campaign, lines, rules, warnings))
+    write_workbook(results.path(WORKBOOK), campaign_sheets(campaign, lines, plots, trees, rules, run.remarks))
     whole = campaign.whole
     headline: dict[str, Any] = {}
     for name, estimate in whole.estimates.items():
         headline |= {name: estimate.mean, f"{name}_se": estimate.se}
-    return results.finish(
+    return run.finish(
+        results,
         {
             "simulated": any(line.simulated for line in lines),
-            "provisional": any(line.provisional or line.refused for line in lines),
             "crs": crs,
             "area_ha": whole.area_ha,
             **headline,
@@ -89,10 +88,9 @@ def write_campaign(
                 for line, plot in zip(lines, finished, strict=False)
             ],
             "refused": [{"plot": plot.name, "input": plot.path, "reason": plot.refusal} for plot in refused],
-            "warnings": warnings,
-            "timings_s": run.timings_s,
             **provenance,
-        }
+        },
+        campaign_report(campaign, lines, rules),
     )
 
 
@@ -100,6 +98,12 @@ def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], r
     for line in lines:
         if line.refused:
             log.warning("Plot %s was refused: %s", line.plot, line.refused)
+    for status, consequence in (
+        ("refused", "were refused. If they differ from the rest, the estimates are biased."),
+        ("provisional", "are provisional, and are in the estimates."),
+    ):
+        if count := sum(line.status == status for line in lines):
+            run.doubt(f"{count} of the {len(lines)} plots {consequence}")
     if campaign.plots and not campaign.whole.estimates["stems_per_ha"].plots:
         run.warn("No plot has a boundary, so there are no estimates. Give them with --plots or --boundary.")
     if len(campaign.strata) > 1 and not campaign.is_weighted:
@@ -117,21 +121,25 @@ def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], r
         run.warn("Some plots are simulated and some are real, and the estimates mix them.")
 
 
-def _plot_warnings(finished: list[Finished]) -> list[str]:
-    """Each once, with the plots that have it."""
-    plots_with = defaultdict(list)
-    for plot in finished:
-        for warning in plot.summary["warnings"]:
-            plots_with[warning].append(plot.sample.name)
-    warnings = []
-    for warning, names in plots_with.items():
-        whose = f"Plot {names[0]}" if len(names) == 1 else f"{len(names)} plots"
-        warnings.append(f"{whose}: {warning}")
-    for warning in warnings[:_MOST_TOLD]:
-        log.warning("%s", warning)
-    if len(warnings) > _MOST_TOLD:
-        log.warning("The report has %d more warnings of single plots.", len(warnings) - _MOST_TOLD)
-    return warnings
+def _repeat_remarks(finished: list[Finished], run: Run) -> None:
+    """Each of the plots' warnings and assumptions once, with the plots that have it."""
+    for kind, say, kept in (
+        ("warnings", run.warn, run.warnings),
+        ("assumptions", run.assume, run.assumptions),
+    ):
+        plots_with = defaultdict(list)
+        for plot in finished:
+            for text in plot.summary.get(kind, ()):
+                plots_with[text].append(plot.sample.name)
+        texts = [
+            f"Plot {names[0]}: {text}" if len(names) == 1 else f"{len(names)} plots: {text}"
+            for text, names in plots_with.items()
+        ]
+        for text in texts[:_MOST_TOLD]:
+            say(text)
+        if untold := texts[_MOST_TOLD:]:
+            kept += untold
+            log.warning("The report has %d more %s of single plots.", len(untold), kind)
 
 
 def _tree_columns(campaign: Campaign) -> dict[str, Any]:

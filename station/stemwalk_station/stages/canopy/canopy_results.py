@@ -19,6 +19,7 @@ from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.canopy import View, canopy_report
+from stemwalk_station.report.page import Page
 from stemwalk_station.stages.canopy.canopy_tile import CanopyWork, Surfaces, TileResult
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.engine.tiling import Tile
@@ -35,8 +36,8 @@ def write_canopy(
     finished: Iterable[tuple[Tile, TileResult]],
     about: dict[str, Any],
     source: Path,
-) -> dict[str, Any]:
-    """Write all but the summary, and return its figures."""
+) -> tuple[dict[str, Any], Page]:
+    """Write the tables and maps, and give the figures and the report."""
     grid, crs = work.extent.grid, work.extent.crs
     cover, parts = _write_rasters(results, work, finished, about["vertical_datum"])
     if not cover.known:
@@ -71,11 +72,7 @@ def write_canopy(
     if grid.cell_m > 1.01:
         run.warn(f"The cells are {grid.cell_m:g} m wide, so small crowns are missed or merged.")
     views = _views(results, work, trees)
-    page = canopy_report(
-        source.resolve().name, summary, columns, trees.outline, views, work.least_m, run.warnings
-    )
-    results.write_text("report.html", page)
-    return summary
+    return summary, canopy_report(source.resolve().name, summary, columns, trees.outline, views, work.least_m)
 
 
 def _write_rasters(

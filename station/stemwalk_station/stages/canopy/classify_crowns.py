@@ -111,15 +111,14 @@ def classify_crowns(
             }
         }
         page = classify_report(
-            source.resolve().name, summary, table, scene.crowns, scene.image.picture(grid), grid, run.warnings
+            source.resolve().name, summary, table, scene.crowns, scene.image.picture(grid), grid
         )
-        results.write_text("report.html", page)
         inputs = [labels, scene.image.file.path, *([source / "crowns.gpkg"] if scene.canopy else [])]
         summary |= {
             "inputs": {path.name: file_sha256(path) for path in inputs},
             "settings": {"columns": columns},
         }
-        return results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
+        return run.finish(results, summary, page)
 
 
 def _classify(

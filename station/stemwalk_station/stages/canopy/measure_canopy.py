@@ -119,12 +119,12 @@ def measure_canopy(
             )
             about: dict[str, Any] = {"simulated": given.simulated, "date": given.date, "crs": extent.crs}
             about |= {"vertical_datum": datum if work.ground != "none" else None}
-            summary = write_canopy(
+            summary, report = write_canopy(
                 results, run, work, zip(tiles, done.results(tiles), strict=True), about, source
             )
         summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
         summary |= {"inputs": hashes, "settings": asdict(settings)}
-        return results.finish(summary | {"warnings": run.warnings, "timings_s": run.timings_s})
+        return run.finish(results, summary, report)
 
 
 def _hash(path: Path) -> str:

@@ -114,11 +114,8 @@ def correct_heights(
             **_described(correction),
             "models": [_described(fit) for fit in fits],
             "inputs": {Path(p).name: file_sha256(Path(p)) for p in (cells.raster.path, lidar, surface) if p},
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
         }
-        results.write_text("report.html", correction_page(summary, columns, bands[0], cells.grid))
-        return results.finish(summary)
+        return run.finish(results, summary, correction_page(summary, columns, bands[0], cells.grid))
 
 
 def _check_uncorrected(source: Path, cells: Cells, fitting: bool, run: Run) -> None:

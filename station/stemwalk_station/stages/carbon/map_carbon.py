@@ -106,13 +106,10 @@ def map_carbon(
             "plots": measured.shape[1],
             "rmse_t_ha": equation.held_out_rmse_t_ha,
             "inputs": {Path(p).name: file_sha256(Path(p)) for p in (cells.raster.path, plots) if p},
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
         }
-        results.write_text(
-            "report.html", carbon_page(summary, equation, measured, height_m, density, cells.grid)
+        return run.finish(
+            results, summary, carbon_page(summary, equation, measured, height_m, density, cells.grid)
         )
-        return results.finish(summary)
 
 
 def _inside(cells: Cells, boundary: str, run: Run) -> np.ndarray:

@@ -1,11 +1,11 @@
-"""One run into a result folder: its cache, timings, progress and warnings."""
+"""One run into a result folder: its cache, timings, progress and remarks, and how it ends."""
 
 import hashlib
 import logging
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from stemwalk_station.formats.store.records import load_record, save_record
+from stemwalk_station.formats.store.results import SUMMARY, Results
+from stemwalk_station.report.page import Page, Remarks, render_page
 from stemwalk_station.stages.engine.code import CODE_VERSION
 
 T = TypeVar("T")
@@ -25,8 +27,9 @@ _MOST_THREADS = 8  # each holds a few photos, and the interpreter's lock leaves 
 
 
 class Run:
-    def __init__(self, cache: Path) -> None:
-        self.cache = cache
+    def __init__(self, cache: Path, *, quiet: bool = False) -> None:
+        """A `quiet` run keeps its remarks for the results, and logs none."""
+        self.cache, self._quiet = cache, quiet
         self.timings_s: dict[str, float] = {}
         self.warnings: list[str] = []
         self.assumptions: list[str] = []
@@ -35,19 +38,53 @@ class Run:
         self._stage = ""
 
     def warn(self, message: str) -> None:
-        """Tell the user now, and again in the report."""
-        self.warnings.append(message)
-        log.warning(message)
+        """Tell the user now, and again in the summary and the report."""
+        self._say(self.warnings, "%s", message)
 
     def assume(self, message: str) -> None:
         """Say what was guessed at or left out: a column, a unit, a layer, some rows."""
-        self.assumptions.append(message)
-        log.warning("Assumed: %s", message)
+        self._say(self.assumptions, "Assumed: %s", message)
 
     def doubt(self, message: str) -> None:
         """Make the result provisional. `message` says why, and what to do again."""
-        self.doubts.append(message)
-        log.warning("Provisional: %s", message)
+        self._say(self.doubts, "Provisional: %s", message)
+
+    def _say(self, said: list[str], form: str, message: str) -> None:
+        if not self._quiet and message not in said:
+            log.warning(form, message)
+        said.append(message)
+
+    @property
+    def remarks(self) -> Remarks:
+        """All that has been said so far, each thing once."""
+        return Remarks(
+            *(list(dict.fromkeys(said)) for said in (self.doubts, self.assumptions, self.warnings))
+        )
+
+    def repeat(self, remarks: Remarks) -> None:
+        """Say again what an earlier run said."""
+        for say, messages in zip((self.doubt, self.assume, self.warn), remarks, strict=True):
+            for message in messages:
+                say(message)
+
+    def finish(
+        self, results: Results, summary: Mapping[str, Any], report: Page | None = None, name: str = SUMMARY
+    ) -> dict[str, Any]:
+        """Put the results in place, with the remarks in the summary and at the top of the report."""
+        if report:
+            results.write_text("report.html", render_page(report, self.remarks))
+        return results.finish({**summary, **self.remark_fields, "timings_s": self.timings_s}, name)
+
+    @property
+    def remark_fields(self) -> dict[str, Any]:
+        """The remarks as a summary holds them."""
+        doubts, assumptions, warnings = self.remarks
+        return {
+            "provisional": bool(doubts),
+            "provisional_reasons": doubts,
+            "assumptions": assumptions,
+            "warnings": warnings,
+        }
 
     @contextmanager
     def timed(self, name: str) -> Iterator[None]:
@@ -61,7 +98,7 @@ class Run:
     def cached(self, name: str, inputs: Any, compute: Callable[[], T]) -> T:
         """A stage that is skipped when the code, and the `repr` of its and earlier `inputs`, are unchanged.
 
-        `inputs` holds hashes and settings, never arrays. The stage's warnings are kept with its result.
+        `inputs` holds hashes and settings, never arrays. The stage's remarks are kept with its result.
         """
         self._chain.update(repr((name, inputs)).encode())
         key, path = self._chain.hexdigest(), self.cache / f"{name}.npz"
@@ -69,12 +106,10 @@ class Run:
         if stored is not None:
             log.info("%s: unchanged, taken from the last run", name)
             result, remarks = stored
-            for say, messages in zip((self.warn, self.assume, self.doubt), remarks, strict=True):
-                for message in messages:
-                    say(message)
+            self.repeat(Remarks(*remarks))
             self.timings_s[name] = 0.0
             return result
-        earlier = [(said, len(said)) for said in (self.warnings, self.assumptions, self.doubts)]
+        earlier = [(said, len(said)) for said in (self.doubts, self.assumptions, self.warnings)]
         with self.timed(name):
             result = compute()
             save_record(path, key, (result, [said[count:] for said, count in earlier]))

@@ -104,10 +104,8 @@ def geotag(
             "clock_offset_s": round(offset.seconds, 3) if offset else None,
             "clock_offset_within_s": offset and offset.within_s and round(offset.within_s, 2),
             "clock_offset_from": offset and offset.method,
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
         }
-        return results.finish(summary)
+        return run.finish(results, summary)
 
 
 def _match_events(

@@ -21,6 +21,7 @@ from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.geometry.cameras import Lens
 from stemwalk_station.report.flight import FlightPictures, flight_report
+from stemwalk_station.report.page import Page
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.flight.flight_control import (
     checked_control,
@@ -114,14 +115,11 @@ def map_flight(
             "photos": len(given),
             **_figures(placing, surface),
             "bands": bands or ["red", "green", "blue"],
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
             "inputs": hashes | others,
             "settings": {"gcp": gcp and Path(gcp).name, "camera": camera and Path(camera).name}
             | {"crs": crs, "out_crs": out_crs},
         }
-        results.write_text("report.html", _report(summary, placing, placed, surface, preview))
-        return results.finish(summary)
+        return run.finish(results, summary, _report(summary, placing, placed, surface, preview))
 
 
 def _bands(folder: Path, photos: list[Photo]) -> list[str] | None:
@@ -227,7 +225,7 @@ def _figures(placing: Placing, surface: Surface) -> dict[str, Any]:
 
 def _report(
     summary: dict[str, Any], placing: Placing, photos: list[Photo], surface: Surface, ortho: np.ndarray
-) -> str:
+) -> Page:
     poses = placing.block.poses
     overlap = np.where(np.isfinite(surface.overview_m), surface.overlap, np.nan)
     cameras_m = placing.frame.to_output(poses.centre_m)

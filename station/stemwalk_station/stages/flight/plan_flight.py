@@ -145,8 +145,8 @@ def plan_flight(
         )
     for message in cautions_of(out, missions, route, ground, failsafe_m, ceiling_m):
         run.warn(message)
-    write_plan(out, missions, site, route, ground, spacing, figures, run.warnings)
-    return figures | {"files": [fspath(path) for path in missions], "warnings": run.warnings}
+    write_plan(out, missions, site, route, ground, spacing, figures, run.remarks)
+    return figures | {"files": [fspath(path) for path in missions]} | run.remark_fields
 
 
 def _check_heights(height_m: float, canopy_m: float, ceiling_m: float) -> None:

@@ -21,6 +21,7 @@ from stemwalk_station.formats.flights.missions import ENCODERS
 from stemwalk_station.formats.flights.wpml import AIRCRAFT
 from stemwalk_station.formats.store.file_set import write_together
 from stemwalk_station.report.flight_plan import plan_page
+from stemwalk_station.report.page import Remarks, render_page
 from stemwalk_station.stages.flight.plan_inputs import Site
 
 _LITCHI_HEIGHTS_M, _LITCHI_WAYPOINTS = (-200, 500), 99
@@ -103,7 +104,7 @@ def write_plan(
     ground: Ground,
     spacing: Spacing,
     figures: dict[str, Any],
-    warnings: list[str],
+    remarks: Remarks,
 ) -> None:
     control_m, checks_m = suggest_control(site.area)
     names = [f"GCP{n}" for n in range(1, len(control_m) + 1)] + [
@@ -120,12 +121,12 @@ def write_plan(
         for name, place in targets.items()
     ]
     files = [path.name for path in missions]
-    report = plan_page(files, site.area, route, ground, spacing, figures, targets, targets_m, warnings)
+    report = plan_page(files, site.area, route, ground, spacing, figures, targets, targets_m)
     # A part that was left from another plan would be flown by mistake.
     part = re.compile(rf"{re.escape(out.stem)}-battery-\d+{re.escape(out.suffix)}")
     stale = (path for path in out.parent.glob("*-battery-*") if part.fullmatch(path.name))
     collection = json.dumps({"type": "FeatureCollection", "features": features}, indent=1)
     contents = {path: ENCODERS[out.suffix.lower()](mission) for path, mission in missions.items()}
     contents[out.with_name(f"{out.name}.control.geojson")] = collection.encode() + b"\n"
-    contents[out.with_name(f"{out.name}.html")] = report.encode(errors="replace")
+    contents[out.with_name(f"{out.name}.html")] = render_page(report, remarks).encode(errors="replace")
     write_together(out, contents, stale)

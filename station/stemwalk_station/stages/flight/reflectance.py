@@ -16,6 +16,7 @@ from stemwalk_station.formats.photos.band_files import Capture, sensor_of
 from stemwalk_station.formats.photos.photo_folder import some_names
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.report.page import Page
 from stemwalk_station.report.reflectance import reflectance_page
 from stemwalk_station.spectral.indices import possible_indices, vegetation_indices
 from stemwalk_station.spectral.radiance import EmpiricalLines, fit_lines
@@ -41,14 +42,11 @@ def measure_reflectance(
     with result_folder(out, "drone reflectance", inputs=[source]) as results:
         run = Run(results.cache)
         if source.is_file():
-            summary = _map_indices(source, panels, results)
-        else:
-            summary = _convert(source, panels, results, run)
-        summary |= {"warnings": run.warnings, "timings_s": run.timings_s}
-        return results.finish(summary)
+            return run.finish(results, _map_indices(source, panels, results))
+        return run.finish(results, *_convert(source, panels, results, run))
 
 
-def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) -> dict[str, Any]:
+def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) -> tuple[dict[str, Any], Page]:
     captures = band_files.read_captures(folder, run.warn)
     if not panels:
         raise InputError("--panel", "is missing, and without a panel the light is unknown", PANEL_FORM)
@@ -117,8 +115,7 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
         "irradiance": (np.pi * lines.white[:, order]).round(6).tolist(),
     }
     views = [seen[index][1] for index in sorted(seen)]
-    results.write_text("report.html", reflectance_page(summary, rows, sample, views, run.warnings))
-    return summary
+    return summary, reflectance_page(summary, rows, sample, views)
 
 
 def _write_one(

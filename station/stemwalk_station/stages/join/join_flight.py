@@ -63,33 +63,29 @@ def join(plot: str | PathLike[str], canopy: str | PathLike[str], out: str | Path
         with run.timed("carrying the inventory over the flight"):
             carried = _carry(results, joined, flight, frame, run)
             diameters = write_trees(results, joined, flight, frame, is_campaign)
-        provisional = [f"Plot {one.name} is provisional." for one in joined if one.inventory.provisional]
-        provisional += [f"{len(refused)} of the {len(plots)} plots could not be joined."] * bool(refused)
+        for one in joined:
+            if one.inventory.provisional:
+                run.doubt(f"Plot {one.name} is provisional.")
+        if refused:
+            run.doubt(f"{len(refused)} of the {len(plots)} plots could not be joined.")
         if carried and any(total.se is None for total in carried.totals.values()):
-            provisional.append(
-                f"Totals from fewer than {FEWEST_TO_VALIDATE} plots have no error and no check."
-            )
+            run.doubt(f"Totals from fewer than {FEWEST_TO_VALIDATE} plots have no error and no check.")
         simulated = any(summary.get("simulated") for summary in (flight.summary, *(p.summary for p in plots)))
         summary = {
             "simulated": simulated,
             "date": flight.summary.get("date"),
             "crs": flight.crs,
             "vertical_datum": flight.summary.get("vertical_datum"),
-            "provisional": bool(provisional),
-            "provisional_reasons": provisional,
             **({} if is_campaign else _plot_summary(joined[0])),
             "plots": [_plot_summary(one) for one in joined],
             "refused": [{"plot": name, "reason": cause} for name, cause in refused.items()],
             "flight_area_ha": carried and carried.area_ha,
             "totals": carried.totals if carried else {},
             "crown_diameters": diameters,
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
             "inputs": {f"{one.name}: trees.csv": one.sha256 for one in plots} | flight.hashes,
             "settings": {"plot": Path(plot).resolve().name, "canopy": flight.folder.resolve().name},
         }
-        results.write_text("report.html", join_report(joined, carried, diameters, summary))
-        return results.finish(summary)
+        return run.finish(results, summary, join_report(joined, carried, diameters, summary))
 
 
 def _about(name: str, run: Run) -> Callable[[str], None]:

@@ -110,8 +110,7 @@ def _match(photos: list[Photo], upright: bool, run: Run) -> tuple[list[np.ndarra
     features = []
     for photo, found in zip(photos, run.each(detect, photos), strict=True):
         if isinstance(found, InputError):
-            if (message := f"{photo.name} was left out: it {found.cause}.") not in run.warnings:
-                run.warn(message)
+            run.warn(f"{photo.name} was left out: it {found.cause}.")
             found = Features(np.empty((0, 2), np.float32), np.empty(0), np.empty((0, 128), np.uint8))
         features.append(found)
     pixel_px = np.array([max(1.0, max(photo.tags.size_px) / FEATURE_PX) for photo in photos])

@@ -114,7 +114,7 @@ def plot(
             species=header.species if header else None,
             poses=poses,
             photo_paths=[str(photo.resolve()) for photo in photography.paths] if photography else [],
-            warnings=list(run.warnings),
+            **run.remarks._asdict(),
             timings_s=dict(run.timings_s),
         )
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile

@@ -22,6 +22,7 @@ from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.plot import PlotReport, plot_report
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import Stand
@@ -37,13 +38,6 @@ CLOUD, TERRAIN = "cloud.laz", "terrain.tif"
 _STEM_POSITION_SE_M = 0.05
 
 
-class _QuietRun(Run):
-    """After an edit the warnings go to the report only: the terminal has had them."""
-
-    def warn(self, message: str) -> None:
-        self.warnings.append(message)
-
-
 def load_writers() -> None:
     """Import what writing will need, as a spare thread can do while a small cloud is measured."""
     # Not pyogrio, whose handler of GDAL's errors holds only in the thread that imports it.
@@ -54,8 +48,9 @@ def load_writers() -> None:
 def refresh_results(folder: Path) -> None:
     """Make a plot's results again from its saved measurements and its edits."""
     with result_folder(folder, "plot") as results:
-        saved, run = open_plot(folder), _QuietRun(results.cache)
-        run.warnings = list(saved.warnings)
+        saved, run = open_plot(folder), Run(results.cache, quiet=True)
+        run.repeat(Remarks(saved.doubts, saved.assumptions, saved.warnings))
+        run.timings_s = dict(saved.timings_s)
         write_results(results, saved, read_edits(folder), run, None)
 
 
@@ -88,13 +83,13 @@ def write_results(
         position_error_m=float(np.hypot(_STEM_POSITION_SE_M, placing_m or 0)),
     )
     # Without a scale the list is empty for that reason alone, and what a stand would be told is noise.
-    listener = run if saved.quality.has_scale else _QuietRun(results.cache)
+    listener = run if saved.quality.has_scale else Run(results.cache, quiet=True)
     outcome = stand_results(as_tree_list(trees, saved), site, saved.protocol, listener, _fits(trees))
     inventory = outcome.inventory
     outcome.write_trees(results.path("trees.csv"))
     write_geopackage(results.path("trees.gpkg"), _layers(saved, inventory, outcome.columns), saved.frame.crs)
     if saved.quality.has_scale:
-        outcome.write_workbook(results.path(WORKBOOK), saved.simulated)
+        outcome.write_workbook(results.path(WORKBOOK), run.remarks, saved.simulated)
     report = PlotReport(
         name=saved.name,
         kind=saved.kind,
@@ -107,14 +102,13 @@ def write_results(
         trees=trees,
         dropped=[tree for tree in every_tree if tree.dropped],
         edits=edits.edits,
-        warnings=list(dict.fromkeys(run.warnings)),
     )
-    results.write_text("report.html", plot_report(report, outcome.sections))
-    return results.finish(_summary(saved, report, outcome.summary, outcome.settings, run))
+    summary = _summary(saved, report, outcome.summary, outcome.settings)
+    return run.finish(results, summary, plot_report(report, outcome.sections))
 
 
 def _summary(
-    saved: SavedPlot, report: PlotReport, figures: dict[str, Any], rules: dict[str, Any], run: Run
+    saved: SavedPlot, report: PlotReport, figures: dict[str, Any], rules: dict[str, Any]
 ) -> dict[str, Any]:
     quality, coverage = saved.quality, saved.layout.coverage
     if not quality.has_scale:
@@ -141,8 +135,6 @@ def _summary(
         | {"gaps": saved.layout.revisits},
         "tape_check": tape_check(report.trees),
         "edits": sum(not edit.undone for edit in report.edits),
-        "warnings": report.warnings,
-        "timings_s": saved.timings_s | run.timings_s,
         "inputs": saved.input_hashes,
         "settings": rules | saved.options,
     }

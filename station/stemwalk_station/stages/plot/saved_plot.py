@@ -60,7 +60,9 @@ class SavedPlot:
     poses: Poses | None
     photo_paths: list[str]  # absolute
     first_folder: str = ""  # where the results were when the photos were there
-    warnings: list[str]  # of the measuring
+    warnings: list[str]  # of the measuring, as are the next two
+    assumptions: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     timings_s: dict[str, float]
     dropped_points: dict[int, np.ndarray] = field(default_factory=dict)  # in cloud.laz, by tree_id
 
@@ -88,7 +90,7 @@ class SavedPlot:
 _NAMES = {
     SavedPlot: """run identity name kind date simulated input_hashes options protocol frame terrain stems
         tree_ids layout quality notes sheet species poses photo_paths first_folder warnings timings_s
-        dropped_points""",
+        dropped_points assumptions doubts""",
     Stem: """centre_m ground_z_m direction breast curve top_m tip_se_m canopy_m crowns_m sky_m height fork
         flags""",
     Section: """along_m centre_m diameter_cm se_cm shape arc_deg residual_cm count outline_m points_m

@@ -96,17 +96,17 @@ def compare(
             sections = (remeasure_sections if remeasure else comparison_sections)(found, scores, pairs, shown)
         simulated = any(source.summary.get("simulated") for source in (first, second))
         write_csv(results.path("pairs.csv"), pairs)
-        report = page.render_page(
+        report = page.Page(
             ("Remeasurement" if remeasure else "Comparison") + f" of plot {plot}" * (plot is not None),
-            [sections[0], page.section("Warnings", page.bullets(run.warnings)), *sections[1:]],
+            sections,
             subtitle=f"{Path(ours).name} against {Path(field).name}",
             notices=[page.simulated_notice() if simulated else None],
         )
-        results.write_text("report.html", report)
-        settings = {"ours": str(ours), "field": str(field), "plot": plot, "min_dbh_cm": rules.min_dbh_cm}
+        settings: dict[str, Any] = {"ours": Path(ours).resolve().name, "field": Path(field).resolve().name}
+        settings |= {"plot": plot, "min_dbh_cm": rules.min_dbh_cm}
         inputs = {"ours": first.hashes, "field": second.hashes}
-        made = {"simulated": simulated, "warnings": run.warnings, "inputs": inputs, "settings": settings}
-        return results.finish(scores | made, "comparison.json")
+        made = {"simulated": simulated, "inputs": inputs, "settings": settings}
+        return run.finish(results, scores | made, report, "comparison.json")
 
 
 def _open_both(

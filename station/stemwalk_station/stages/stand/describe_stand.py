@@ -14,7 +14,6 @@ from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report import page
-from stemwalk_station.report.stand import provisional_notice
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
 from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, open_trees, place_trees
@@ -67,22 +66,21 @@ def write_stand(
     inventory, simulated = stand.inventory, bool(source.summary.get("simulated"))
     with run.timed("writing the results"):
         stand.write_trees(results.path(TREES))
-        stand.write_workbook(results.path(WORKBOOK), simulated)
+        stand.write_workbook(results.path(WORKBOOK), run.remarks, simulated)
         points = np.where(np.isfinite(trees.x_m), shapely.points(trees.xy_m), np.array(None))
         layers = [Layer("trees", "Point", points, stand.columns)]
         layers += (
             [Layer("boundary", "MultiPolygon", [inventory.outline.polygon])] if inventory.outline else []
         )
         write_geopackage(results.path("trees.gpkg"), layers, site.frame.crs)
-        summary, *others = stand.sections.values()
-        report = page.render_page(
+        report = page.Page(
             f"Plot {source.name}" if source.table.plot else source.name,
-            [summary, page.section("Warnings", page.bullets(run.warnings)), *others],
+            list(stand.sections.values()),
             subtitle=f"Stand figures of {source.path.name}",
-            notices=[page.simulated_notice() if simulated else None, provisional_notice(inventory)],
+            notices=[page.simulated_notice() if simulated else None],
         )
-        results.write_text("report.html", report)
-    return results.finish(
+    return run.finish(
+        results,
         {
             "plot": source.name,
             "simulated": simulated,
@@ -92,9 +90,8 @@ def write_stand(
             **stand.summary,
             "photos": None,
             "photos_placed": None,
-            "warnings": run.warnings,
-            "timings_s": run.timings_s,
             "inputs": source.hashes,
             "settings": stand.settings | options,
-        }
+        },
+        report,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from stemwalk_station.formats.store.protocol import protocol_settings
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.workbook import write_workbook
-from stemwalk_station.report.page import Section
+from stemwalk_station.report.page import Remarks, Section
 from stemwalk_station.report.stand import stand_sections
 from stemwalk_station.report.stand_sheets import stand_sheets
 from stemwalk_station.stages.engine.run import Run
@@ -26,7 +26,6 @@ WORKBOOK = "inventory.xlsx"
 class StandResults:
     inventory: Inventory
     columns: dict[str, Any]  # of trees.csv
-    warnings: list[str]  # the run's own list, so it holds those that come later too
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -48,8 +47,6 @@ class StandResults:
             "boundary": boundary.text if boundary else None,
             "centre_m": inventory.site.centre_m,
             "grid_scale": inventory.site.grid_scale,
-            "provisional": bool(inventory.provisional),
-            "provisional_reasons": inventory.provisional,
         }
 
     @property
@@ -63,8 +60,8 @@ class StandResults:
     def write_trees(self, path: Path) -> None:
         write_csv(path, self.columns)
 
-    def write_workbook(self, path: Path, simulated: bool = False) -> None:
-        sheets = stand_sheets(self.inventory, self.summary, self.columns, self.warnings)
+    def write_workbook(self, path: Path, remarks: Remarks, simulated: bool = False) -> None:
+        sheets = stand_sheets(self.inventory, self.summary, self.columns, remarks)
         if simulated:
             first = ("Simulated", None, "", "No real tree was measured.")
             sheets["Summary"] = {
@@ -80,9 +77,8 @@ def stand_results(
     run: Run,
     extra_columns: Mapping[str, Sequence[Any] | np.ndarray] | None = None,
 ) -> StandResults:
-    """Work out a stand's figures, and pass what is doubtful in them to `run.warn`."""
+    """Work out a stand's figures, and tell `run` what is doubtful in them."""
     inventory = take_inventory(trees, site, protocol)
-    for warning in (*inventory.warnings, *(f"Provisional: {reason}" for reason in inventory.provisional)):
-        run.warn(warning)
+    run.repeat(Remarks(doubts=inventory.provisional, warnings=inventory.warnings))
     columns = {**inventory.trees.columns, **inventory.tree_columns, **(extra_columns or {})}
-    return StandResults(inventory, columns, run.warnings)
+    return StandResults(inventory, columns)
