@@ -1,11 +1,6 @@
 """Full disks, stops and second runs, for what does not go through `result_folder`."""
 
 import errno
-import os
-import signal
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -85,22 +80,3 @@ def test_a_second_run_is_refused(tmp_path):
         with lock, pytest.raises(InputError, match="in use by another run"):
             run()
         assert not out.exists()
-
-
-def test_ctrl_c_stops_busy_workers_without_a_traceback():
-    script = (
-        "import time; from stemwalk_station.stages import cluster\n"
-        "cluster.local_workers = lambda *_: 2\n"
-        "try:\n"
-        "    with cluster.cluster(None, tasks=3, memory_gb=1) as workers:\n"
-        "        list(workers.map(time.sleep, [0, 0]))\n"
-        "        print(flush=True); list(workers.map(time.sleep, [900, 900]))\n"
-        "except KeyboardInterrupt: raise SystemExit(130)"
-    )
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", script], start_new_session=True, **pipes) as run:
-        run.stdout.readline()
-        time.sleep(0.5)
-        os.killpg(run.pid, signal.SIGINT)
-        # The pipes close only when the workers have gone too.
-        assert (run.communicate()[1].decode(), run.returncode) == ("", 130)

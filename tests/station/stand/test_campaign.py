@@ -10,7 +10,7 @@ from stemwalk_station import InputError, run_campaign
 from stemwalk_station.formats.tables.plot_table import PlotTable
 from stemwalk_station.stages.campaign import run_campaign as campaign_stage
 from stemwalk_station.stages.campaign.campaign_inputs import find_plots
-from stemwalk_station.stages.engine import workers
+from stemwalk_station.stages.engine import dask_workers, workers
 from stemwalk_station.stand.sampling import estimate
 
 HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
@@ -130,7 +130,7 @@ def test_a_bad_table_of_plots_is_refused(rows, words, write, tmp_path):
 
 
 def test_a_scheduler_that_does_not_answer_is_refused(monkeypatch, write, tmp_path):
-    monkeypatch.setattr(workers, "CONNECT_S", 0.2)
+    monkeypatch.setattr(dask_workers, "CONNECT_S", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -1,18 +1,13 @@
 """A lock that the system releases when its process dies."""
 
 import errno
-import os
-import sys
-import threading
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from stemwalk_shared.errors import InputError
+from filelock import FileLock, Timeout
 
-# The system's lock belongs to the process, so its threads are kept apart here.
-_held: set[Path] = set()
-_guard = threading.Lock()
+from stemwalk_shared.errors import InputError
 
 
 class InUseError(InputError):
@@ -21,30 +16,22 @@ class InUseError(InputError):
 
 @contextmanager
 def locked(path: Path, result: Path) -> Iterator[None]:
-    """Hold the lock file `path`, or refuse `result` as in use."""
-    cure = "Wait for it to end, or write elsewhere."
-    busy = InUseError(result, "is in use by another run of stemwalk", cure)
-    key, created = path.resolve(), [folder for folder in path.parents if not folder.exists()]
-    with _guard:
-        if key in _held:
-            raise busy
-        _held.add(key)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("ab") as file:
-            if not (_take(file.fileno()) and _still_there(path, file.fileno())):
-                raise busy
-            try:
-                yield
-            finally:
-                with suppress(OSError):
-                    path.unlink()
-    finally:
-        _held.discard(key)
-        # A refused run leaves no empty folders behind.
-        for folder in created:
-            with suppress(OSError):
-                folder.rmdir()
+    """Hold the lock file `path`, or refuse `result` as in use. No lock file or empty folder is left."""
+    with ExitStack() as held:
+        for folder in reversed(path.parents):
+            if not folder.exists():
+                held.callback(_try, folder.rmdir)
+        try:
+            held.enter_context(FileLock(path, blocking=False))
+        except Timeout:
+            cure = "Wait for it to end, or write elsewhere."
+            raise InUseError(result, "is in use by another run of stemwalk", cure) from None
+        except OSError as error:
+            # Some network drives have no locks; refusing those would help nobody.
+            if error.errno not in (errno.ENOLCK, errno.ENOTSUP):
+                raise
+        held.callback(_try, path.unlink)  # while it is held: filelock passes over a file that has no name
+        yield
 
 
 def locked_beside(result: Path) -> AbstractContextManager[None]:
@@ -52,26 +39,6 @@ def locked_beside(result: Path) -> AbstractContextManager[None]:
     return locked(result.with_name(f".{result.name}.lock"), result)
 
 
-def _take(handle: int) -> bool:
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(handle, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            # Unlike flock, this is not inherited by workers that might outlive a killed run.
-            fcntl.lockf(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Some network drives have no locks; refusing those would help nobody.
-        return error.errno not in (errno.EACCES, errno.EAGAIN)
-    return True
-
-
-def _still_there(path: Path, handle: int) -> bool:
-    """False if the run that held the lock removed its file after we had opened it."""
-    try:
-        return os.path.samestat(path.stat(), os.fstat(handle))
-    except FileNotFoundError:
-        return False
+def _try(remove: Callable[[], None]) -> None:
+    with suppress(OSError):
+        remove()
