@@ -84,7 +84,7 @@ def test_another_commands_folder_is_refused(tmp_path):
 def test_a_second_run_is_refused_until_the_first_is_killed(tmp_path):
     run(tmp_path, {"trees.csv": "whole"})
     script = (
-        "import sys; from stemwalk_station.formats.results import result_folder\n"
+        "import sys; from stemwalk_station.formats.store.results import result_folder\n"
         "with result_folder(sys.argv[1], 'plot') as results:\n"
         "    results.write_text('trees.csv', 'half'); results.write_text('half.tif', '')\n"
         "    print(flush=True); sys.stdin.read()"
