@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from stemwalk_shared.errors import StemwalkError
+from stemwalk_shared.errors import InputError, StemwalkError
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _PROBE_BYTES = 2**20
@@ -22,7 +22,8 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         with naming_a_full_disk(path, probe=partial):
             yield partial
-        partial.replace(path)
+        with naming_an_open_file(path):
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -57,6 +58,16 @@ def naming_a_full_disk(path: Path, probe: Path | None = None) -> Iterator[None]:
         if number in NO_ROOM:
             raise OSError(number, os.strerror(number), str(path)) from error
         raise
+
+
+@contextmanager
+def naming_an_open_file(path: Path) -> Iterator[None]:
+    """Turn a refused rename into an error that says which file to close."""
+    try:
+        yield
+    except PermissionError:
+        cause = "cannot be replaced, as it is open in another program or is read-only"
+        raise InputError(path, cause, "Close it, and run the command again. Nothing was changed.") from None
 
 
 def not_written(path: Path, error: Exception | str) -> OSError:

@@ -57,14 +57,14 @@ def test_files_that_belong_together_are_never_mixed(tmp_path, monkeypatch, room_
         write(b"old", "m123")
 
         def failing(path, target, stop=stop):
-            if target.name == stop:
+            if target.name == stop and path.read_bytes() == b"new":
                 raise KeyboardInterrupt
             return replace(path, target)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(Path, "replace", failing)
             write(b"new", "1m2", [tmp_path / "3"])
-        assert contents(tmp_path).items() <= {("1", b"new"), ("2", b"new")}
+        assert contents(tmp_path) == dict.fromkeys("m123", b"old")
 
 
 def test_a_second_run_is_refused(tmp_path):

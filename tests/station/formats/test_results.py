@@ -1,5 +1,6 @@
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.store.file_set import write_together
 from stemwalk_station.formats.store.results import read_summary, result_folder
 
 
@@ -105,13 +107,21 @@ def test_two_runs_of_one_process_exclude_each_other(tmp_path):
         run(tmp_path, {})
 
 
-def test_a_stop_at_any_rename_leaves_whole_results_or_no_summary(tmp_path, monkeypatch):
-    replace, outcomes = Path.replace, set()
-    for stop in range(5):
-        run(tmp_path, {"a": "old", "b": "old", "c": "old"})
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_stop_at_any_rename_leaves_the_old_results_and_a_kill_no_summary_of_a_mix(tmp_path, monkeypatch):
+    replace = Path.replace
+    run(tmp_path, {"a": "old", "b": "old", "c": "old"})
+    before = contents(tmp_path)
+    for stop in range(9):
         calls = iter(range(99))
 
         def failing(path, target, stop=stop, calls=calls):
+            if (tmp_path / "summary.json").exists():  # what a kill would leave now
+                promised = json.loads((tmp_path / "summary.json").read_text())["files"]
+                assert {name: (tmp_path / name).read_text() for name in promised} == promised
             if next(calls) == stop:
                 raise KeyboardInterrupt
             return replace(path, target)
@@ -119,11 +129,40 @@ def test_a_stop_at_any_rename_leaves_whole_results_or_no_summary(tmp_path, monke
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(Path, "replace", failing)
             run(tmp_path, {"a": "new", "b": "new"})
-        outcomes.add(whole := (tmp_path / "summary.json").exists())
-        if whole:
-            promised = json.loads((tmp_path / "summary.json").read_text())["files"]
-            assert {name: (tmp_path / name).read_text() for name in promised} == promised
-    assert outcomes == {True, False}
+        assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("links", [True, False])
+@pytest.mark.parametrize("name", ["trees.csv", "old.tif", "mine.txt", "summary.json"])
+def test_a_file_open_on_windows_is_named_and_the_old_results_stay_whole(name, links, tmp_path, monkeypatch):
+    run(tmp_path, {"a.gpkg": "old", "old.tif": "old", "trees.csv": "old"})
+    (tmp_path / "mine.txt").write_text("mine")
+    before, new = contents(tmp_path), dict.fromkeys(("a.gpkg", "b.csv", "mine.txt", "trees.csv"), "new")
+
+    def refusing(call):
+        def as_windows(*paths, **options):
+            if tmp_path / name in map(Path, paths):
+                raise PermissionError(errno.EACCES, "The file is being used by another process")
+            return call(*paths, **options)
+
+        return as_windows
+
+    def no_link(*_):
+        raise OSError(errno.EPERM, "exFAT has none")
+
+    with monkeypatch.context() as patch:
+        for call in ("replace", "rename", "unlink"):
+            patch.setattr(os, call, refusing(getattr(os, call)))
+        patch.setattr(os, "link", os.link if links else no_link)
+        for write in (
+            lambda: run(tmp_path, new),
+            lambda: write_together(tmp_path / "a.gpkg", {tmp_path / "a.gpkg": b"", tmp_path / name: b""}),
+        ):
+            with pytest.raises(InputError, match=f"{name}: cannot be replaced.*Close it"):
+                write()
+            assert contents(tmp_path) == before
+    run(tmp_path, new)
+    assert (tmp_path / "mine.kept1.txt").read_text() == "mine"
 
 
 def test_a_newer_folder_is_not_written_over(tmp_path):

@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 
-from stemwalk_shared.durable import replacing, sync_folder
+from stemwalk_shared.durable import scratch_folder, sync_folder
 from stemwalk_station.formats.store.lock import locked_beside
+from stemwalk_station.formats.store.swap import swapping
 
 
 def write_together(out: Path, files: Mapping[Path, bytes], stale: Iterable[Path] = ()) -> None:
@@ -15,12 +15,15 @@ def write_together(out: Path, files: Mapping[Path, bytes], stale: Iterable[Path]
     Wherever it stops, old and new files never stand side by side, and `out` is there only with all the rest.
     """
     paths = sorted(files, key=lambda path: path != out)
-    with locked_beside(out), ExitStack() as renames:  # which are made last to first
-        for path in paths:
-            with renames.enter_context(replacing(path)).open("wb") as file:
+    with locked_beside(out), scratch_folder(out.with_name(f".{out.name}.new"), out) as waiting:
+        for number, path in enumerate(paths):
+            with (waiting / str(number)).open("wb") as file:
                 file.write(files[path])
                 file.flush()
                 os.fsync(file.fileno())
-        for path in (*paths, *stale):
-            path.unlink(missing_ok=True)
+        with swapping(waiting) as swap:
+            for path in (*paths, *stale):
+                swap.remove(path)
+            for number, path in reversed(list(enumerate(paths))):
+                swap.put(waiting / str(number), path)
     sync_folder(out.parent)

@@ -5,7 +5,8 @@
         results.write_text("report.html", page)
         results.finish({"stems_per_ha": 700.0})
 
-New files wait in the cache until `finish`, so a run that stops early leaves the last results whole.
+New files wait in the cache until `finish`, so a run that stops early, or meets a file that is open
+in another program, leaves the last results whole.
 """
 
 import json
@@ -21,6 +22,7 @@ from typing import Any
 from stemwalk_shared.durable import scratch_folder, sync_folder, write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.lock import locked
+from stemwalk_station.formats.store.swap import Swap, swapping
 from stemwalk_station.formats.store.versioned import NewerFormatError, plain, read_versioned
 
 FORMAT = 1
@@ -75,33 +77,37 @@ class Results:
         old = _owner(self.folder)[1]
         for made in new:
             self._check_not_input(made)
-            if old is not None and made not in old:
-                _set_aside(self.folder / made)
         current = {*new, *self._kept}
-        self._record({*current, *(old or ())})
-        (self.folder / name).unlink(missing_ok=True)
+        stale = [path for made in set(old or ()) - current if self._may_remove(path := self.folder / made)]
+        with swapping(self.cache) as swap:
+            for made in new:
+                if old is not None and made not in old:
+                    _set_aside(swap, self.folder / made)
+            self._record(swap, {*current, *(old or ())})
+            swap.remove(self.folder / name)
+            sync_folder(self.folder)
+            for path in stale:
+                swap.remove(path)
+            for made in new:
+                if made != name:
+                    (self.folder / made).parent.mkdir(parents=True, exist_ok=True)
+                    swap.put(self._waiting / made, self.folder / made)
+            self._record(swap, current)
+            swap.put(self._waiting / name, self.folder / name)
         sync_folder(self.folder)
-        for stale in set(old or ()) - current:
-            self._remove(self.folder / stale)
-        for made in new:
-            if made != name:
-                (self.folder / made).parent.mkdir(parents=True, exist_ok=True)
-                (self._waiting / made).replace(self.folder / made)
-        self._record(current)
-        (self._waiting / name).replace(self.folder / name)
-        sync_folder(self.folder)
-        return written
-
-    def _record(self, names: set[str]) -> None:
-        content = {"format": FORMAT, "command": self._command, "files": sorted(names)}
-        write_durably(self.folder / _MADE, json.dumps(content).encode())
-
-    def _remove(self, path: Path) -> None:
-        inside = path.parent.resolve().is_relative_to(self.folder.resolve())
-        if inside and path.is_file() and path.resolve() not in self._inputs:
-            path.unlink()
+        for path in stale:
             with suppress(OSError):
                 path.parent.rmdir()
+        return written
+
+    def _record(self, swap: Swap, names: set[str]) -> None:
+        content = {"format": FORMAT, "command": self._command, "files": sorted(names)}
+        write_durably(self._waiting / _MADE, json.dumps(content).encode())
+        swap.put(self._waiting / _MADE, self.folder / _MADE)
+
+    def _may_remove(self, path: Path) -> bool:
+        inside = path.parent.resolve().is_relative_to(self.folder.resolve())
+        return inside and path.resolve() not in self._inputs
 
     def _check_not_input(self, name: str) -> None:
         target = (self.folder / name).resolve()
@@ -177,12 +183,12 @@ def _if_readable(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _set_aside(path: Path) -> None:
+def _set_aside(swap: Swap, path: Path) -> None:
     """Keep a user's own file that has the name of a result."""
     if not path.exists():
         return
     number = 1
     while (aside := path.with_name(f"{path.stem}.kept{number}{path.suffix}")).exists():
         number += 1
-    path.rename(aside)
+    swap.rename(path, aside)
     log.warning("%s was not made by stemwalk, and is kept as %s", path, aside.name)
