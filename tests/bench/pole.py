@@ -21,6 +21,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.request import Request, urlopen
 
 import numpy as np
 from PIL import Image, ImageFilter, ImageStat
@@ -33,8 +34,6 @@ from stemwalk_device.parts import started_parts
 from stemwalk_device.rig_file import DESIGN_RIG
 from stemwalk_device.settings import Settings
 from stemwalk_device.simulated.hardware import simulation
-from stemwalk_device.web.messages import Request
-from stemwalk_device.web.page_routes import answer_page
 from stemwalk_device.web.server import serving
 from stemwalk_shared import SurveyWriter
 from stemwalk_shared.survey import VIEWS
@@ -68,7 +67,7 @@ def ours(folder, jpeg, shots):
         simulation(Settings(), scene, lambda: None) as simulated,
         started_parts(Card(folder), replace(simulated.hardware, open_cameras=lambda: cameras)) as parts,
         Watch(pole := Pole(parts)) as watch,
-        serving(pole, watch, "00000000", "127.0.0.1", 0),
+        serving(pole, watch, "00000000", "127.0.0.1", 0) as port,
     ):
         while not (parts.receiver.latest() and watch.steady):
             time.sleep(0.1)
@@ -85,9 +84,16 @@ def ours(folder, jpeg, shots):
         for _ in range(shots):
             yield timed(pole.shoot)
             assert len(pole.guide.progress.last.images) == 2
-            answer_page(pole, watch, Request("GET", ("plot",), {}))
+            ask(port, "plot")
             for image in pole.guide.progress.last.images.values():
-                answer_page(pole, watch, Request("GET", ("preview", "bench", image.path), {}))
+                ask(port, f"preview/bench/{image.path}")
+
+
+def ask(port, route):
+    with urlopen(
+        Request(f"http://127.0.0.1:{port}/page/{route}", None, {"Authorization": "Bearer 00000000"})
+    ) as answer:
+        return answer.read()
 
 
 def peer(folder, jpeg, shots):

@@ -1,5 +1,6 @@
 import hashlib
 import json
+from unittest.mock import ANY
 from urllib.parse import quote
 
 import pytest
@@ -33,7 +34,7 @@ def test_only_the_page_itself_is_served_without_the_code(shot):
         assert shot.ask(*route.split(), code=None)[0] == 401
     assert shot.ask("GET", "/page/state", code="4820-3917")[0] == 200
     assert [shot.ask("GET", "/page/state", code=f"{n:08d}")[0] for n in range(6)] == [401] * 5 + [429]
-    assert shot.ask("GET", "/page/state")[0] == 429
+    assert shot.ask("GET", "/page/state", X_Forwarded_For="127.0.0.2")[0] == 429
 
 
 def test_the_code_lasts_and_a_lock_ends_and_spares_others(tmp_path, monkeypatch):
@@ -135,7 +136,7 @@ def test_bad_requests_change_nothing(bench):
     for form in ({}, START | {"radius": "0"}, START | {"radius": "5000"}, START | {"name": ["x"]}):
         assert bench.ask("POST", "/page/start", form)[0] == 409
     assert [bench.ask("POST", "/page/start", body)[0] for body in (b"[]", b"{", b"[" * 100_000)] == [400] * 3
-    assert bench.ask("POST", "/page/start", Content_Length="99999999999")[0] == 413
+    assert bench.ask("POST", "/page/start", Content_Length="99999999999") == (413, {"error": ANY})
     assert bench.ask("POST", "/page/start", Content_Length="-1")[0] == 400
     assert "No plot is open" in bench.ask("POST", "/page/shoot")[1]["error"]
     assert bench.ask("POST", "/page/_open")[0] == 404

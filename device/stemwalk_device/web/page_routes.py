@@ -6,6 +6,7 @@ import uuid
 from dataclasses import asdict
 from typing import Any
 
+from bottle import Bottle, HTTPError, response
 from PIL import Image
 
 from stemwalk_device.cameras.quality import preview
@@ -16,8 +17,8 @@ from stemwalk_device.capture.walk import MARKS
 from stemwalk_device.capture.watch import Watch
 from stemwalk_device.faults import Refusal
 from stemwalk_device.web import forms
-from stemwalk_device.web.messages import NO_ROUTE, Answer, HttpError, Request
 from stemwalk_shared.survey import VIEWS, Note
+from stemwalk_shared.web import json_body
 
 MAX_SIDE_M = 100.0
 
@@ -25,34 +26,48 @@ _RUN = uuid.uuid4().hex  # tells the page that the pole has restarted, and count
 _PLAIN_ACTIONS = ("shoot", "retake", "discard", "undo", "pause", "resume", "finish", "shutdown")
 
 
-def answer_page(pole: Pole, watch: Watch, request: Request) -> Answer:
-    form = request.body
-    match (request.method, *request.path):
-        case ("GET", "state"):
-            pass
-        case ("GET", "plot"):
-            return _plot(pole)
-        case ("GET", "preview", name, *path):
-            try:
-                return preview(pole.parts.card.file(name, "/".join(path)).read_bytes())
-            except ValueError:
-                raise HttpError(404, "That is not a photo.") from None
-        case ("POST", action) if action in _PLAIN_ACTIONS:
+def add_page_routes(app: Bottle, pole: Pole, watch: Watch) -> None:
+    """Every action answers with the state that it leaves."""
+
+    @app.get("/page/state")
+    def state() -> dict[str, Any]:
+        return _state(pole, watch)
+
+    @app.get("/page/plot")
+    def plot() -> dict[str, Any]:
+        return _plot(pole)
+
+    @app.get("/page/preview/<name>/<path:path>")
+    def photo(name: str, path: str) -> bytes:
+        response.content_type = "image/jpeg"
+        try:
+            return preview(pole.parts.card.file(name, path).read_bytes())
+        except ValueError:
+            raise HTTPError(404, "That is not a photo.") from None
+
+    @app.post("/page/<action>")
+    def act(action: str) -> dict[str, Any]:
+        _act(pole, action, json_body())
+        return state()
+
+
+def _act(pole: Pole, action: str, form: dict[str, Any]) -> None:
+    match action:
+        case _ if action in _PLAIN_ACTIONS:
             getattr(pole, action)()
-        case ("POST", "start"):
+        case "start":
             _start(pole, form)
-        case ("POST", "reopen"):
+        case "reopen":
             pole.reopen(str(form.get("name")))
-        case ("POST", "mark"):
+        case "mark":
             kind = forms.choice(form, "kind", MARKS)
             pole.mark(kind, forms.text(form, "name") if kind == "point" else None)
-        case ("POST", "tree"):
+        case "tree":
             pole.note_tree(_tree(pole, form))
-        case ("POST", "hands-free"):
+        case "hands-free":
             pole.set_hands_free(form.get("on") is True)
         case _:
-            raise HttpError(404, NO_ROUTE)
-    return _state(pole, watch)
+            raise HTTPError(404, "The pole has no such action.")
 
 
 def _start(pole: Pole, form: dict[str, Any]) -> None:

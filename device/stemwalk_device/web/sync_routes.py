@@ -1,39 +1,71 @@
 """`/api/v1/`, as docs/sync-api.md promises it."""
 
 from dataclasses import asdict
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from bottle import Bottle, HTTPError, parse_range_header, response
 
 from stemwalk_device.capture.pole import Pole
 from stemwalk_device.rig_file import parse_rig, rig_record, write_rig
-from stemwalk_device.web.messages import NO_ROUTE, Answer, HttpError, Request
+from stemwalk_shared.web import header, json_body
 
 
-def answer_sync(pole: Pole, request: Request) -> Answer:
+def add_sync_routes(app: Bottle, pole: Pole) -> None:
     card = pole.parts.card
-    match (request.method, *request.path):
-        case ("GET", "surveys"):
-            return {"api": 1, "surveys": [_survey(pole, name) for name in card.names()]}
-        case ("GET", "surveys", name):
-            return _survey(pole, name) | {"files": [asdict(file) for file in card.files(name)]}
-        case ("GET", "surveys", name, "files", *path):
-            return card.file(name, "/".join(path))
-        case ("DELETE", "surveys", name):
-            if not isinstance(request.body.get("files"), dict):
-                raise HttpError(400, "The body must give 'files', the hash of each verified copy.")
-            with pole.closed_survey(name):
-                card.delete(name, request.body["files"])
-            return {"deleted": name}
-        case ("GET", "rig"):
-            return rig_record(pole.rig)
-        case ("PUT", "rig"):
-            try:
-                rig = parse_rig(request.body)
-            except ValueError as error:
-                raise HttpError(400, f"That is not a rig file: {error}.") from None
-            write_rig(card.data, rig)
-            pole.rig = rig
-            return rig_record(rig)
-    raise HttpError(404, NO_ROUTE)
+
+    @app.get("/api/v1/surveys")
+    def surveys() -> dict[str, Any]:
+        return {"api": 1, "surveys": [_survey(pole, name) for name in card.names()]}
+
+    @app.get("/api/v1/surveys/<name>")
+    def survey(name: str) -> dict[str, Any]:
+        return _survey(pole, name) | {"files": [asdict(file) for file in card.files(name)]}
+
+    @app.get("/api/v1/surveys/<name>/files/<path:path>")
+    def survey_file(name: str, path: str) -> BinaryIO:
+        return _opened_at_range(card.file(name, path))
+
+    @app.delete("/api/v1/surveys/<name>")
+    def delete(name: str) -> dict[str, Any]:
+        hashes = json_body().get("files")
+        if not isinstance(hashes, dict):
+            raise HTTPError(400, "The body must give 'files', the hash of each verified copy.")
+        with pole.closed_survey(name):
+            card.delete(name, hashes)
+        return {"deleted": name}
+
+    @app.get("/api/v1/rig")
+    def rig() -> dict[str, Any]:
+        return rig_record(pole.rig)
+
+    @app.put("/api/v1/rig")
+    def replace_rig() -> dict[str, Any]:
+        try:
+            sent = parse_rig(json_body())
+        except ValueError as error:
+            raise HTTPError(400, f"That is not a rig file: {error}.") from None
+        write_rig(card.data, sent)
+        pole.rig = sent
+        return rig_record(sent)
+
+
+def _opened_at_range(path: Path) -> BinaryIO:
+    """Waitress sends an open file as it is. A range from `static_file` it would first copy to the card."""
+    size = path.stat().st_size
+    first, end = 0, size
+    if wanted := header("Range"):
+        first, end = next(parse_range_header(wanted, size), (0, 0))
+        if first == end:
+            raise HTTPError(416, "The range is outside the file.", Content_Range=f"bytes */{size}")
+        response.status = 206
+        response.set_header("Content-Range", f"bytes {first}-{end - 1}/{size}")
+    response.content_type = "application/octet-stream"  # never a type that a browser would run
+    response.content_length = end - first
+    response.set_header("Accept-Ranges", "bytes")
+    file = path.open("rb")
+    file.seek(first)
+    return file
 
 
 def _survey(pole: Pole, name: str) -> dict[str, Any]:

@@ -1,11 +1,9 @@
 """Serve the review page of a plot or a campaign, and keep the results in step with its edits."""
 
-import errno
 import logging
 import threading
 import time
 import webbrowser
-from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from os import PathLike
@@ -16,7 +14,7 @@ import numpy as np
 
 from stemwalk_shared.errors import InputError, StemwalkError
 from stemwalk_station.app.review_state import headline, plot_state, tree_pictures
-from stemwalk_station.app.server import ReviewServer
+from stemwalk_station.app.server import serving, wait_for_ctrl_c
 from stemwalk_station.formats.photos.images import read_image
 from stemwalk_station.formats.store.edits import EDITS, read_edits, write_edits
 from stemwalk_station.formats.store.lock import InUseError, locked
@@ -43,16 +41,11 @@ def review(out: str | PathLike[str], *, port: int = 0, browser: bool = True) -> 
         raise InputError(folder, "has no plot that it measured from photos or a cloud", cure)
     plots = {path.resolve().name: PlotUnderReview(path) for path in inner or [folder]}
     next(iter(plots.values())).state()
-    try:
-        server = ReviewServer(dict(plots), port)
-    except OSError as error:
-        cause = "is in use" if error.errno == errno.EADDRINUSE else f"cannot be used ({error.strerror})"
-        raise InputError(f"--port {port}", cause, "Give another, or leave the option out.") from None
-    with server, suppress(KeyboardInterrupt):
-        log.info("Review at %s (Ctrl-C to stop)", server.url)
+    with serving(plots, port) as url:
+        log.info("Review at %s (Ctrl-C to stop)", url)
         if browser:
-            threading.Thread(target=webbrowser.open, args=[server.url], daemon=True).start()
-        server.serve_forever()
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+        wait_for_ctrl_c()
     for plot in plots.values():
         plot.close()
     if inner and any(plot.changed for plot in plots.values()):

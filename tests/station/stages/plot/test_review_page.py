@@ -4,13 +4,14 @@ import re
 import signal
 import subprocess
 import sys
-import threading
+from urllib.parse import urlsplit
+from urllib.request import Request, urlopen
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from stemwalk_station.app.review import PlotUnderReview, review
-from stemwalk_station.app.server import MAX_REQUEST_BYTES, ReviewServer
+from stemwalk_station.app.server import MAX_REQUEST_BYTES, serving
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stages.plot.measure_plot import plot
 
@@ -66,30 +67,42 @@ def test_an_edit_in_the_browser_is_kept_through_a_rerun(walk, scan, tmp_path, mo
     assert server.returncode == 0
 
 
+def token_of(url):
+    with urlopen(url) as page:
+        assert "default-src 'self'" in page.headers["Content-Security-Policy"]
+        return re.search(r'"([\w-]{32})"', page.read().decode())[1]
+
+
+def ask(url, route, body=None):
+    headers = {"Origin": url.rstrip("/"), "X-Review-Token": token_of(url)}
+    with urlopen(Request(url + route, body and json.dumps(body).encode(), headers)) as answer:
+        return json.load(answer)
+
+
 @pytest.fixture
 def server(walk):
     walk.run()
     review = PlotUnderReview(walk.out)
-    with ReviewServer({"plot": review}) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        yield server
-        server.shutdown()
+    with serving({"plot": review}) as url:
+        yield url
     review.close()
 
 
 def test_only_its_own_page_may_edit(walk, server):
+    token = token_of(server)
+
     def post(body, **headers):
-        own = {"Origin": server.url.rstrip("/"), "X-Review-Token": server.token}
+        own = {"Origin": server.rstrip("/"), "X-Review-Token": token}
         sent = {name: value for name, value in (own | headers).items() if value is not None}
-        connection = http.client.HTTPConnection(*server.server_address)
+        connection = http.client.HTTPConnection(urlsplit(server).netloc)
         connection.request("POST", "/edit", body, sent)
         status = connection.getresponse().status
         connection.close()
         return status
 
-    edit = {"action": "drop", "tree_id": 1, "run": server.plots["plot"].state()["run"]}
+    edit = {"action": "drop", "tree_id": 1, "run": ask(server, "state")["run"]}
     body = json.dumps(edit).encode()
-    assert server.server_address[0] == "127.0.0.1"
+    assert urlsplit(server).hostname == "127.0.0.1"
     for headers in (
         {"X-Review-Token": None},
         {"X-Review-Token": "stale"},
@@ -107,18 +120,20 @@ def test_only_its_own_page_may_edit(walk, server):
     assert (walk.out / "edits.json").exists()
 
 
-def test_a_campaigns_plots_are_reviewed_each_in_its_own_folder(walk, monkeypatch):
+def test_a_campaigns_plots_are_reviewed_each_in_its_own_folder(walk, monkeypatch, caplog):
     campaign = walk.out
     for name in ("north", "s\u00fcd"):
         walk.out = campaign / "plots" / name
         walk.run()
 
-    def drop_a_tree(server):
-        assert list(server.plots) == ["north", "s\u00fcd"]
-        south = server.plots["s\u00fcd"]
-        south.edit({"action": "drop", "tree_id": 1, "run": south.state()["run"]})
+    def drop_a_tree():
+        url = re.search(r"http://\S+", caplog.text)[0]
+        state = ask(url, "state?plot=s%C3%BCd")
+        assert state["plots"] == ["north", "s\u00fcd"]
+        ask(url, "edit?plot=s%C3%BCd", {"action": "drop", "tree_id": 1, "run": state["run"]})
 
-    monkeypatch.setattr(ReviewServer, "serve_forever", drop_a_tree)
+    caplog.set_level("INFO", "stemwalk")
+    monkeypatch.setattr("stemwalk_station.app.review.wait_for_ctrl_c", drop_a_tree)
     review(campaign, browser=False)
     assert walk.summary["stems"] == 6
     assert not (campaign / "plots" / "north" / "edits.json").exists()
