@@ -150,7 +150,7 @@ def test_doubtful_values_are_questioned(content, words, read):
         ('dbh,species\n30,"oak\n31,pine\n32,"ash"\n', "quote"),
         ("plot,dbh\n1,30\n2,30\n", "holds 2 plots"),
         ("", "is empty"),
-        (b"\xd0\xcf\x11\xe0rest", "old Excel"),
+        (b"\xd0\xcf\x11\xe0rest", "is damaged"),
         (SAVINGS["workbook"][:900], "damaged"),
     ],
 )

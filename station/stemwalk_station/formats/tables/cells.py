@@ -1,16 +1,19 @@
-"""A CSV or xlsx file as rows of cells, before anything is known of its columns."""
+"""A text file or a workbook as rows of cells, before anything is known of its columns."""
 
-import codecs
 import csv
 import io
+import locale
 import math
 import re
-import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
+
+from charset_normalizer import from_bytes
 
 from stemwalk_shared.errors import InputError
 
@@ -23,10 +26,16 @@ MAX_CELLS = 40_000_000
 Cell = str | float  # a float only where a workbook stored a number
 Row = tuple[int, list[Cell]]  # with its number in the file, from 1
 
-_SAVE_AGAIN = "Save it as CSV or xlsx."
+_SAVE_AGAIN = "Save it as xlsx, or as CSV in UTF-8."
 _SEPARATORS = ",;\t| "
+_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>/]*><[^/]')
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# A table has too few letters to choose among all code pages, so only some that differ clearly are tried.
+# kz1048 has the Russian letters of cp1251, and unlike it loses a tie with cp1252.
+_USUAL_PAGES = ["gb2312", "cp1252", "kz1048"]
+_JUDGED_BYTES = 32  # the header's words; one rare name in every row would make true UTF-8 look like noise
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old Excel file (xls), or a workbook with a password",
     b"%PDF": "a PDF",
     b"SQLite format": "a database or a GeoPackage",
     b"\x1f\x8b": "compressed",
@@ -52,7 +61,7 @@ def readings_of(path: Path, notes: list[str]) -> list[Reading]:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "Check the path.") from None
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((_ZIP, _XLS)):
         return _sheets(path, content)
     if max(content.count(b"\n"), content.count(b"\r")) > MAX_ROWS + 1:  # before each row takes its memory
         raise InputError(path, f"has over {MAX_ROWS:,} rows, the limit for a table", "Split it.")
@@ -73,44 +82,21 @@ def decode_text(path: Path, content: bytes, notes: list[str]) -> str:
     for magic, name in _OTHER_FORMATS.items():
         if content.startswith(magic):
             raise InputError(path, f"is {name}", _SAVE_AGAIN)
-    encoding = _unicode_encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8-sig":
-            raise InputError(path, "is cut short, or is not text", _SAVE_AGAIN) from None
-        content = content.removeprefix(codecs.BOM_UTF8)
-        encoding = _legacy_encoding(content)
-        text = content.decode(encoding, errors="replace")
-        notes.append(f"{path.name} is not UTF-8 and was read as {encoding}: check the accents in its names.")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 8:
-        raise InputError(path, "is not text", _SAVE_AGAIN)
+    best = from_bytes(
+        content, steps=1, chunk_size=_JUDGED_BYTES, threshold=math.inf, cp_isolation=_UNICODE + _code_pages()
+    ).best()
+    text = str(best)
+    if best is None or len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 8:
+        raise InputError(path, "is not text in an encoding that can be read", _SAVE_AGAIN)
+    if best.encoding not in _UNICODE:
+        notes.append(f"{path.name} is not UTF-8: check the accents in its names.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
 
 
-def _unicode_encoding(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    start = content[:400]
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > 0.6 * len(high_bytes) > 0:
-            return encoding
-    return "utf-8-sig"
-
-
-def _legacy_encoding(content: bytes) -> str:
-    # A few accents among Latin letters are too little for a detector, and nearly always Western Windows.
-    unusual = re.findall(
-        rb"[^\r\n]{0,200}(?:[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d])[^\r\n]{0,200}", content[:50_000]
-    )
-    if unusual:
-        from charset_normalizer import from_bytes
-
-        if best := from_bytes(b"\n".join(unusual)).best():
-            return best.encoding
-    return "cp1252"
+def _code_pages() -> list[str]:
+    """On Windows outside the West, the code page in which its own Excel saves."""
+    own = locale.getencoding()
+    return [own] if re.fullmatch(r"cp\d{3,4}", own) and own != "cp1252" else _USUAL_PAGES
 
 
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
@@ -135,29 +121,53 @@ def _holds_rows(cells: list[str], separator: str) -> bool:
 
 
 def _sheets(path: Path, content: bytes) -> list[Reading]:
-    import openpyxl
+    from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked <= MAX_UNPACKED_BYTES:
-            with warnings.catch_warnings(action="ignore"):
-                book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except Exception:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise InputError(path, "is damaged, or is not an xlsx workbook", _SAVE_AGAIN) from None
-    if unpacked > MAX_UNPACKED_BYTES:
-        raise InputError(path, f"unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit", "Split it.")
+        if content.startswith(_ZIP):
+            _check_unpacked_size(path, content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError, OSError, EOFError):
+        raise InputError(path, "is damaged, has a password, or is not a workbook", _SAVE_AGAIN) from None
+
+    @cache
+    def values(name: str) -> list[list[Any]]:
+        try:
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+        except CalamineError:
+            raise InputError(path, f"its sheet '{name}' is damaged", _SAVE_AGAIN) from None
+        # An error such as #REF! must not pass for an empty cell.
+        return sheet.to_python(skip_empty_area=False, preserve_errors=True)
 
     def rows(name: str) -> Iterator[Row]:
-        try:
-            book[name].reset_dimensions()  # some programs store a wrong size
-            for number, values in enumerate(book[name].iter_rows(values_only=True), 1):
-                yield number, [as_cell(value) for value in values]
-        except Exception:
-            raise InputError(path, f"its sheet '{name}' is damaged", _SAVE_AGAIN) from None
+        for number, row in enumerate(values(name), 1):
+            yield number, [as_cell(getattr(value, "value", value)) for value in row[:MAX_COLUMNS]]
 
-    shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    return [Reading(partial(rows, name), sheet=name) for name in shown]
+    return [
+        Reading(partial(rows, sheet.name), sheet=sheet.name)
+        for sheet in book.sheets_metadata
+        if sheet.visible == SheetVisibleEnum.Visible and sheet.typ == SheetTypeEnum.WorkSheet
+    ]
+
+
+def _check_unpacked_size(path: Path, content: bytes) -> None:
+    """A sheet is held as a full rectangle, so one stray value in a far corner would take all memory."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            cause = f"unpacks to over {MAX_UNPACKED_BYTES // 10**6} MB, the limit"
+            raise InputError(path, cause, "Split it.")
+        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
+            columns, last_row = {b"A"}, 0
+            for cell in _FILLED_CELL.finditer(archive.read(name)):
+                columns.add(cell[1])
+                last_row = max(last_row, int(cell[2]))
+            last = max(columns, key=lambda letters: (len(letters), letters))
+            width = sum((letter - ord("@")) * 26**place for place, letter in enumerate(last[::-1]))
+            if width * last_row > MAX_CELLS:
+                cause = f"has values as far out as column {last.decode()} and row {last_row}"
+                raise InputError(
+                    path, f"{cause}, over the limit of {MAX_CELLS:,} cells", "Delete stray cells."
+                )
 
 
 def as_cell(value: object) -> Cell:

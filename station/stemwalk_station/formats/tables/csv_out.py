@@ -24,7 +24,10 @@ def write_csv(
     """
     places = {**_DECIMALS, **(decimals or {})}
     cells = [_cells(values, places.get(name, 6)) for name, values in columns.items()]
-    with replacing(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+    # Excel shows accents only after a byte order mark. Plain ASCII needs none, and suits every reader.
+    is_ascii = all("".join(texts).isascii() for texts in (columns, *cells))
+    encoding = "ascii" if is_ascii else "utf-8-sig"
+    with replacing(path) as partial, partial.open("w", encoding=encoding, newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(guarded, columns))
         writer.writerows(zip(*cells, strict=True))

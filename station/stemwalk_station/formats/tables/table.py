@@ -46,6 +46,7 @@ _SUMMARY_ROW = re.compile(
     r"moyenne|median|count|min|max|minimum|maximum|st\.? ?dev|yhteens\u00e4)\b.{0,20}",
     re.IGNORECASE,
 )
+_COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]$)")  # but not a formula's error, such as #REF!
 _RULE = re.compile(r"[-=_*+:~`\u2013\u2014 ]*")
 _TRUE = frozenset(("true", "t", "yes", "y", "1", "x", "in", "inside", "wahr", "ja", "vrai", "oui", "si"))
 _FALSE = frozenset(("false", "f", "no", "n", "0", "out", "outside", "falsch", "nein", "faux", "non"))
@@ -268,7 +269,7 @@ def _data_rows(
         row = cells[:width] + [""] * (width - given)
         if isinstance(filled[0], str) and not filled[0][0].isdigit():
             has_figure = any(_is_figure(row[index]) for index in figures)
-            if filled[0].startswith(("#", "//")) and not (has_figure and re.fullmatch(r"#\S*", filled[0])):
+            if _COMMENT.match(filled[0]) and not (has_figure and re.fullmatch(r"#\S*", filled[0])):
                 continue
             is_alone = len(filled) == 1 and len(named) > 1 and not has_figure
             above = rows[-1][1][row.index(filled[0])] if rows and filled[0] in row else ""
