@@ -21,8 +21,10 @@ from stemwalk_station.formats.store.lock import InUseError, locked
 from stemwalk_station.formats.store.results import SUMMARY, summary_if_any
 from stemwalk_station.stages.plot.plot_results import refresh_results
 from stemwalk_station.stages.plot.plot_trees import list_trees
-from stemwalk_station.stages.plot.saved_plot import SAVED, SavedPlot, open_plot
+from stemwalk_station.stages.plot.saved_photos import find_photos
+from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot
 from stemwalk_station.treelist.edits import MOST_LETTERS, Edit, Edits, checked_values, value_of
+from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree
 
 _RETRY_S = 1.0
@@ -83,8 +85,10 @@ class PlotUnderReview:
         with self._guard:
             saved, _, trees = self._current()
 
+        photos = find_photos(saved, self._folder)
+
         def read(photo: int, longest_px: int) -> np.ndarray:
-            return read_image(saved.photo_path(photo, self._folder), longest_px)
+            return read_image(photos[photo], longest_px)
 
         return {"figures": tree_pictures(_tree(trees, tree_id), trees, saved.frame, saved.poses, read)}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -14,7 +13,8 @@ from stemwalk_station.report.sections import section_legend, section_picture
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.edits import Edit, describe
-from stemwalk_station.treelist.layout import Layout, Quality
+from stemwalk_station.treelist.layout import Layout
+from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import MEANINGS, Tree
 
 MOST_SECTIONS = 1000
@@ -33,13 +33,7 @@ _OPTIONS = {
 
 @dataclass(frozen=True, kw_only=True)
 class PlotReport:
-    name: str
-    kind: str
-    date: str | None
-    simulated: bool
-    options: dict[str, Any]
-    layout: Layout
-    quality: Quality
+    plot: SavedPlot
     inventory: Inventory
     trees: list[Tree]  # the rows of `inventory`
     dropped: list[Tree]
@@ -48,20 +42,21 @@ class PlotReport:
 
 def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
     """`stand` holds the sections that any tree list has."""
-    inventory, layout, units = report.inventory, report.layout, UNITS[report.inventory.protocol.units]
-    subtitle = " \N{MIDDLE DOT} ".join(filter(None, [_KINDS[report.kind], report.date]))
-    notices = [page.simulated_notice() if report.simulated else None]
-    quality = list(quality_blocks(report.quality, report.kind, inventory.site.frame, units))
-    if not report.quality.has_scale:
+    plot, inventory = report.plot, report.inventory
+    layout, units = plot.layout, UNITS[inventory.protocol.units]
+    subtitle = " \N{MIDDLE DOT} ".join(filter(None, [_KINDS[plot.kind], plot.date]))
+    notices = [page.simulated_notice() if plot.simulated else None]
+    quality = list(quality_blocks(plot.quality, plot.kind, inventory.site.frame, units))
+    if not plot.quality.has_scale:
         notices.append(
             page.notice("Nothing was measured. How to supply one is below.", lead="No scale.", warning=True)
         )
         sections = [
-            page.section("Giving the photos a scale", _how_to_scale(report.kind)),
+            page.section("Giving the photos a scale", _how_to_scale(plot.kind)),
             page.section("Reconstruction", plot_maps.camera_map(layout), *quality),
             page.section("Settings", _options(report)),
         ]
-        return page.Page(report.name, sections, subtitle=subtitle, notices=notices)
+        return page.Page(plot.name, sections, subtitle=subtitle, notices=notices)
     by_species = stand["stem_map"].body if len(set(inventory.trees.species) - {""}) > 1 else None
     sections = [
         stand["summary"],
@@ -72,13 +67,13 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
         page.section(
             "Quality",
             *quality,
-            *coverage_blocks(inventory, layout, report.kind, units),
+            *coverage_blocks(inventory, layout, plot.kind, units),
             *tape_blocks(report.trees, units),
         ),
         page.section("Edits", _edits(report)),
         page.section("Settings", _options(report), stand["settings"].body),
     ]
-    return page.Page(report.name, sections, subtitle=subtitle, notices=notices)
+    return page.Page(plot.name, sections, subtitle=subtitle, notices=notices)
 
 
 def _how_to_scale(kind: str) -> Markup:
@@ -99,7 +94,7 @@ def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
     if not len(rows):
         return
     yield page.paragraph("Each stem at breast height, cut at right angles to its axis.", soft=True)
-    yield section_legend(from_photos=report.kind != "cloud")
+    yield section_legend(from_photos=report.plot.kind != "cloud")
     inches = units.dbh.label == "in"
     yield page.gallery(
         page.figure(
@@ -148,6 +143,6 @@ def _edits(report: PlotReport) -> Markup | None:
 
 
 def _options(report: PlotReport) -> Markup:
-    given = [(label, report.options.get(name)) for name, label in _OPTIONS.items()]
+    given = [(label, report.plot.options.get(name)) for name, label in _OPTIONS.items()]
     typed = [(label, " ".join(map(str, v)) if isinstance(v, list | tuple) else v) for label, v in given]
-    return page.facts([*typed, ("Boundary from", report.layout.boundary_source)])
+    return page.facts([*typed, ("Boundary from", report.plot.layout.boundary_source)])

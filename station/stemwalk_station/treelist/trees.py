@@ -36,6 +36,17 @@ MEANINGS = flags.MEANINGS | {
 }
 
 
+@dataclass(frozen=True, kw_only=True)
+class FieldRecord:
+    """What the crew wrote down about a tree."""
+
+    tag: str | None = None
+    species: str | None = None
+    status: str | None = None
+    taped_dbh_cm: float | None = None
+    field_height_m: float | None = None
+
+
 @dataclass(kw_only=True)
 class Tree:
     tree_id: int

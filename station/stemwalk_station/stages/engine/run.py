@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from stemwalk_station.formats.store.records import load_record, save_record
+from stemwalk_station.formats.store.archive import load_record, save_record
 from stemwalk_station.formats.store.results import SUMMARY, Results
 from stemwalk_station.report.page import Page, Remarks, render_page
 from stemwalk_station.stages.engine.code import CODE_VERSION

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stemwalk_shared.errors import StemwalkError
-from stemwalk_station.formats.store.records import load_record, save_record
+from stemwalk_station.formats.store.archive import load_record, save_record
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.engine.workers import cluster

@@ -17,10 +17,11 @@ from stemwalk_station.formats.store.archive import record_of
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import read_summary
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.stages.plot.saved_plot import FIELDS, SAVED, SavedPlot, load_plot
+from stemwalk_station.stages.plot.saved_plot import FIELDS, SAVED, load_plot
 from stemwalk_station.stages.stand.tree_source import open_trees, place_trees
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
+from stemwalk_station.treelist.plot import SavedPlot
 
 _STRIP_CELLS = 8_000_000
 _FINEST_M = 0.25  # a finer canopy shows twigs as tops

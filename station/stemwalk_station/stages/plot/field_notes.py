@@ -12,10 +12,9 @@ from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Note
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasuredPlot
-from stemwalk_station.stages.plot.saved_plot import FieldRecord
 from stemwalk_station.treelist.edits import RANGES
 from stemwalk_station.treelist.pointing import stem_at
-from stemwalk_station.treelist.trees import Tree
+from stemwalk_station.treelist.trees import FieldRecord, Tree
 
 _MOST_NAMED = 12
 

@@ -4,7 +4,7 @@ import hashlib
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,11 +25,14 @@ from stemwalk_station.formats.store.results import SUMMARY, result_folder
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.field_notes import lay_notes, read_field_sheet
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings
-from stemwalk_station.stages.plot.plot_results import load_writers, write_results
+from stemwalk_station.stages.plot.plot_results import load_writers, publish
 from stemwalk_station.stages.plot.plot_site import lay_out, quality_of
 from stemwalk_station.stages.plot.plot_trees import another_plots_edits, number_stems
-from stemwalk_station.stages.plot.saved_plot import SavedPlot, load_plot
+from stemwalk_station.stages.plot.saved_cloud import CLOUD, save_measurement
+from stemwalk_station.stages.plot.saved_photos import with_photos
+from stemwalk_station.stages.plot.saved_plot import load_plot
 from stemwalk_station.treelist.identity import different_walks
+from stemwalk_station.treelist.plot import Recording, SavedPlot
 
 _KINDS = "a survey's folder, a folder of photos, a video, or a LAS, LAZ, PLY or XYZ cloud"
 _UNREAD_CLOUD_SUFFIXES = (".e57", ".ptx", ".pcd", ".obj", ".glb", ".usdz", ".fls", ".rcp", ".rcs")
@@ -94,17 +97,13 @@ def plot(
         photography, poses = measured.photography, None
         if photography:
             poses = replace(photography.poses, tie_points_m=np.empty((0, 3)), sightings=np.empty((0, 2), int))
+        measured = replace(measured, input_hashes=measured.input_hashes | _hashes(protocol, field_sheet))
         saved = SavedPlot(
+            **{field.name: getattr(measured, field.name) for field in fields(Recording)},
             run=uuid.uuid4().hex,
             identity=identity,
-            name=measured.name,
-            kind=measured.kind,
-            date=measured.date,
-            simulated=measured.simulated,
-            input_hashes=measured.input_hashes | _hashes(protocol, field_sheet),
             options=options,
             protocol=rules,
-            frame=measured.frame,
             terrain=measured.stand.terrain,
             stems=measured.stand.stems,
             layout=layout,
@@ -113,13 +112,16 @@ def plot(
             sheet=sheet,
             species=header.species if header else None,
             poses=poses,
-            photo_paths=[str(photo.resolve()) for photo in photography.paths] if photography else [],
+            photo_paths=[],
             **run.remarks._asdict(),
             timings_s=dict(run.timings_s),
         )
+        saved = with_photos(saved, photography.paths if photography else [], results.folder)
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))
-        return write_results(results, saved, edits, run, measured.stand)
+        with run.timed("writing the cloud"):
+            save_measurement(results, saved, measured.stand)
+        return publish(results, saved, edits, run, results.path(CLOUD))
 
 
 def recognise(path: Path) -> tuple[Path, str]:

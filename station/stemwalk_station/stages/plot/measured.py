@@ -7,9 +7,9 @@ import numpy as np
 
 from stemwalk_shared.survey import Survey
 from stemwalk_station.geometry.cameras import Poses
-from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stems.records import PossibleStem, Stem
 from stemwalk_station.terrain.model import Terrain
+from stemwalk_station.treelist.plot import Recording
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,14 +60,8 @@ class Photography:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MeasuredPlot:
-    name: str
-    kind: str  # "survey", "photos", "video" or "cloud"
-    frame: Frame
+class MeasuredPlot(Recording):
     stand: Stand
-    input_hashes: dict[str, str]
-    date: str | None = None
-    simulated: bool = False
     photography: Photography | None = None
     survey: Survey | None = None
 

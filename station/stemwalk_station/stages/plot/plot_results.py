@@ -1,40 +1,29 @@
-"""Write a plot's result files, after measuring it or after an edit."""
+"""Publish a saved plot with its edits: the tree list, the figures and the report."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
-from scipy import ndimage
 
-from stemwalk_station.formats.clouds.cloud_files import (
-    CHUNK_POINTS,
-    GROUND,
-    UNCLASSIFIED,
-    Cloud,
-    open_cloud,
-    write_cloud,
-)
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.formats.store.results import Results, result_folder
-from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.plot import PlotReport, plot_report
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.plot.measured import Stand
 from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees
-from stemwalk_station.stages.plot.saved_plot import SAVED, SavedPlot, open_plot, save_plot
+from stemwalk_station.stages.plot.saved_cloud import CLOUD, TERRAIN, unlabel_dropped
+from stemwalk_station.stages.plot.saved_photos import find_photos, with_photos
+from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot, save_plot
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
 from stemwalk_station.stand.records import Inventory, Site
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
 from stemwalk_station.treelist.edits import Edits
+from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree, tape_check
 
-CLOUD, TERRAIN = "cloud.laz", "terrain.tif"
 _STEM_POSITION_SE_M = 0.05
 
 
@@ -51,25 +40,20 @@ def refresh_results(folder: Path) -> None:
         saved, run = open_plot(folder), Run(results.cache, quiet=True)
         run.repeat(Remarks(saved.doubts, saved.assumptions, saved.warnings))
         run.timings_s = dict(saved.timings_s)
-        write_results(results, saved, read_edits(folder), run, None)
+        results.keep(CLOUD, TERRAIN, SAVED)
+        # Format 1 holds full paths. They stay while the photos are away, as on a drive that is unplugged.
+        if saved.first_folder and all(map(Path.is_file, photos := find_photos(saved, folder))):
+            saved = with_photos(saved, photos, folder)
+            save_plot(results, saved)
+        publish(results, saved, read_edits(folder), run, folder / CLOUD)
 
 
-def write_results(
-    results: Results, saved: SavedPlot, edits: Edits, run: Run, stand: Stand | None
-) -> dict[str, Any]:
-    """Without `stand`, the cloud and the terrain are those of the last run."""
+def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: Path) -> dict[str, Any]:
+    """Finish the run, and give its summary. `cloud` is the one that was saved with the plot."""
     every_tree = list_trees(saved, edits, results.folder, run.warn)
     trees, layout = [tree for tree in every_tree if not tree.dropped], saved.layout
     dropped = {tree.tree_id for tree in every_tree if tree.dropped and tree.index is not None}
-    if stand is not None:
-        with run.timed("writing the cloud"):
-            saved = _write_cloud(results, saved, _measured_cloud(saved, stand), dropped)
-            _write_terrain(results, saved)
-    elif dropped != saved.dropped_points.keys() and (results.folder / CLOUD).is_file():
-        saved = _write_cloud(results, saved, _written_cloud(results.folder, saved), dropped)
-        results.keep(TERRAIN)
-    else:
-        results.keep(CLOUD, TERRAIN, SAVED)
+    unlabel_dropped(results, saved, cloud, dropped)
 
     # A boundary from elsewhere meets the stems only as well as the plot is placed on the Earth.
     placing_m = saved.quality.position_se_m if layout.boundary_source == "--boundary" else None
@@ -91,13 +75,7 @@ def write_results(
     if saved.quality.has_scale:
         outcome.write_workbook(results.path(WORKBOOK), run.remarks, saved.simulated)
     report = PlotReport(
-        name=saved.name,
-        kind=saved.kind,
-        date=saved.date,
-        simulated=saved.simulated,
-        options=saved.options,
-        layout=layout,
-        quality=saved.quality,
+        plot=saved,
         inventory=inventory,
         trees=trees,
         dropped=[tree for tree in every_tree if tree.dropped],
@@ -165,74 +143,3 @@ def _layers(saved: SavedPlot, inventory: Inventory, columns: dict[str, Any]) -> 
             Layer("points", "Point", shapely.points(xyz_m[:, :2]), {"name": names, "z_m": xyz_m[:, 2]})
         )
     return layers
-
-
-def _measured_cloud(saved: SavedPlot, stand: Stand) -> Iterator[Cloud]:
-    ids = np.array([*saved.tree_ids, 0], np.uint32)  # a point of no stem has the index -1
-    for start in range(0, max(len(stand.xyz_m), 1), CHUNK_POINTS):
-        part = slice(start, start + CHUNK_POINTS)
-        yield Cloud(
-            saved.frame.to_output(stand.xyz_m[part]),
-            colours=None if stand.colours is None else stand.colours[part],
-            classes=np.where(stand.is_ground[part], GROUND, UNCLASSIFIED).astype(np.uint8),
-            tree_id=ids[stand.stem_of[part]],
-            crs=saved.frame.crs,
-            vertical_datum=saved.frame.vertical_datum,
-        )
-
-
-def written_chunks(folder: Path, saved: SavedPlot) -> Iterator[Cloud]:
-    """A plot's `cloud.laz`, in the coordinates that it was written in."""
-    return open_cloud(folder / CLOUD, crs=saved.frame.crs or "m", out_crs=saved.frame.crs).chunks()
-
-
-def _written_cloud(folder: Path, saved: SavedPlot) -> Iterator[Cloud]:
-    """With the points of dropped trees given back to them."""
-    start = 0
-    for chunk in written_chunks(folder, saved):
-        ids = np.array(chunk.tree_id)
-        for tree_id, points in saved.dropped_points.items():
-            ids[points[(points >= start) & (points < start + len(ids))] - start] = tree_id
-        start += len(ids)
-        yield replace(chunk, tree_id=ids)
-
-
-def _write_cloud(results: Results, saved: SavedPlot, chunks: Iterator[Cloud], dropped: set[int]) -> SavedPlot:
-    """The points of a dropped tree belong to none. They are noted, in case the tree is restored."""
-    points = {tree_id: np.empty(0, int) for tree_id in dropped}
-
-    def without_dropped() -> Iterator[Cloud]:
-        start = 0
-        for chunk in chunks:
-            assert chunk.tree_id is not None
-            for tree_id in dropped:
-                rows = np.flatnonzero(chunk.tree_id == tree_id)
-                chunk.tree_id[rows] = 0
-                points[tree_id] = np.append(points[tree_id], start + rows)
-            start += len(chunk)
-            yield chunk
-
-    write_cloud(results.path(CLOUD), without_dropped())
-    saved = replace(saved, dropped_points=points)
-    save_plot(results, saved)
-    return saved
-
-
-def _write_terrain(results: Results, saved: SavedPlot) -> None:
-    """On the output's grid, with no data beyond the ground that was seen."""
-    from stemwalk_station.formats.gis.rasters import write_raster
-
-    terrain, frame = saved.terrain, saved.frame
-    if terrain is None:
-        return
-    last = np.array(terrain.z_m.shape[::-1]) - 1
-    corners_m = frame.to_output(terrain.origin_m + terrain.cell_m * last * [[0, 0], [0, 1], [1, 0], [1, 1]])
-    (west, south), (east, north) = corners_m.min(axis=0), corners_m.max(axis=0)
-    grid = Grid.covering((west, south, east, north), terrain.cell_m)
-    local_m = frame.to_local(grid.centres(*np.indices(grid.shape).reshape(2, -1)))
-    nodes = np.round((local_m - terrain.origin_m) / terrain.cell_m).astype(int)
-    column, row = nodes.clip(0, last).T
-    seen = ndimage.binary_fill_holes(terrain.seen)[row, column] & ((nodes >= 0) & (nodes <= last)).all(axis=1)
-    z_m = np.where(seen, terrain.height_at(local_m) + frame.origin_m[2], np.nan).reshape(grid.shape)
-    tags = {"vertical_datum": frame.vertical_datum}
-    write_raster(results.path(TERRAIN), z_m, grid, frame.crs, unit="m", tags=tags)

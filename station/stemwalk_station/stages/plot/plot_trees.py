@@ -12,7 +12,6 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.edits import EDITS
 from stemwalk_station.stages.plot.field_notes import fill_in, merge_sheet
-from stemwalk_station.stages.plot.saved_plot import SavedPlot
 from stemwalk_station.stand.records import TreeList
 from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
@@ -20,6 +19,7 @@ from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.treelist import trees as words
 from stemwalk_station.treelist.edits import Edits, apply_edits, describe
 from stemwalk_station.treelist.identity import StemMap, place
+from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree
 
 _STRIP_M = 5.0

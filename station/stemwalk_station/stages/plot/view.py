@@ -12,8 +12,8 @@ from stemwalk_shared.errors import StemwalkError
 from stemwalk_station.formats.clouds.cloud_files import GROUND, thin_chunks
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.report.drawing import PALETTE
-from stemwalk_station.stages.plot.plot_results import written_chunks
 from stemwalk_station.stages.plot.plot_trees import list_trees
+from stemwalk_station.stages.plot.saved_cloud import CLOUD, written_chunks
 from stemwalk_station.stages.plot.saved_plot import open_plot
 
 _MOST_POINTS = 5_000_000
@@ -74,7 +74,7 @@ def view(out: str | PathLike[str]) -> None:
 def plot_scene(folder: Path) -> Scene:
     """A cloud without colours of its own is coloured by tree."""
     saved = open_plot(folder)
-    cloud, _ = thin_chunks(written_chunks(folder, saved), _MOST_POINTS)
+    cloud, _ = thin_chunks(written_chunks(folder / CLOUD, saved), _MOST_POINTS)
     if cloud.colours is not None:
         colours = cloud.colours / 255
     else:
