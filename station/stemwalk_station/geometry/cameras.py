@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from stemwalk_station.geometry.projection import to_pixel
+
 
 @dataclass(frozen=True)
 class Lens:
@@ -16,6 +18,16 @@ class Lens:
     def matrix(self) -> np.ndarray:
         (fx, fy), (cx, cy) = self.focal_px, self.principal_px
         return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+
+    @property
+    def terms(self) -> np.ndarray:
+        """The lens as `projection` takes it."""
+        return np.array([*self.focal_px, *self.principal_px, *self.distortion])
+
+    @classmethod
+    def of_terms(cls, size_px: tuple[int, int], terms: np.ndarray) -> "Lens":
+        fx, fy, cx, cy, k1, k2, p1, p2 = terms.tolist()
+        return cls(size_px, (fx, fy), (cx, cy), (k1, k2, p1, p2))
 
     def resized(self, size_px: tuple[int, int]) -> "Lens":
         """The same lens for the photo scaled to `size_px`."""
@@ -40,12 +52,8 @@ class Lens:
         """Pixels (..., 2) of points in the camera frame; NaN where the photo does not show them."""
         depth = np.where(xyz_camera[..., 2] > 1e-9, xyz_camera[..., 2], np.nan)
         x, y = xyz_camera[..., 0] / depth, xyz_camera[..., 1] / depth
-        k1, k2, p1, p2 = self.distortion
-        r2 = x * x + y * y
-        radial = 1 + r2 * (k1 + k2 * r2)
-        u = self.focal_px[0] * (x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)) + self.principal_px[0]
-        v = self.focal_px[1] * (y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y) + self.principal_px[1]
-        shown = (r2 <= self.widest_r2) & (u >= 0) & (v >= 0)
+        u, v = to_pixel(x, y, self.terms.tolist())  # plain floats leave float32 as it is
+        shown = (x * x + y * y <= self.widest_r2) & (u >= 0) & (v >= 0)
         shown &= (u <= self.size_px[0] - 1) & (v <= self.size_px[1] - 1)
         return np.where(shown[..., None], np.stack([u, v], axis=-1), np.nan)
 

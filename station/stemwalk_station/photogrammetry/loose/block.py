@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.geometry.projection import to_pixel
+
+_WIDEST_TANGENT = 20.0  # 87 degrees; nearer the camera's plane the distortion would overflow
 
 
 @dataclass(frozen=True)
@@ -54,20 +57,23 @@ class Block:
 
 
 def lens_table(lenses: list[Lens]) -> np.ndarray:
-    """Rows of fx, fy, cx, cy, k1, k2, p1, p2."""
-    return np.array([[*lens.focal_px, *lens.principal_px, *lens.distortion] for lens in lenses])
+    """A row of terms for each lens."""
+    return np.array([lens.terms for lens in lenses])
+
+
+def in_cameras(
+    poses: Poses, photo: np.ndarray, xyz_m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each point (k, 3) in its own photo's frame, its x and y over its depth (2, k), and the lens's terms."""
+    seen = np.einsum("...i,...ij->...j", xyz_m - poses.centre_m[photo], poses.world_from_camera[photo])
+    flat = (seen[:, :2] / np.maximum(seen[:, 2:], 1e-9)).clip(-_WIDEST_TANGENT, _WIDEST_TANGENT)
+    return seen, flat.T, lens_table(poses.lenses)[poses.lens_of[photo]].T
 
 
 def project_sightings(poses: Poses, photo: np.ndarray, xyz_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pixel and the depth of each point in its own photo, or all in one, also beyond the photo's edge."""
-    seen = np.einsum("...i,...ij->...j", xyz_m - poses.centre_m[photo], poses.world_from_camera[photo])
-    x, y = (seen[:, :2] / np.maximum(seen[:, 2:], 1e-9)).clip(-20, 20).T
-    fx, fy, cx, cy, k1, k2, p1, p2 = lens_table(poses.lenses)[poses.lens_of[photo]].T
-    r2 = x * x + y * y
-    radial = 1 + r2 * (k1 + k2 * r2)
-    u = fx * (x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)) + cx
-    v = fy * (y * radial + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y) + cy
-    return np.column_stack([u, v]), seen[:, 2]
+    seen, (x, y), lens = in_cameras(poses, photo, xyz_m)
+    return np.column_stack(to_pixel(x, y, lens)), seen[:, 2]
 
 
 def sighting_rays(poses: Poses, photo: np.ndarray, pixels: np.ndarray) -> np.ndarray:

@@ -12,16 +12,13 @@ from scipy.sparse.linalg import splu
 from scipy.spatial.transform import Rotation
 
 from stemwalk_station.geometry.cameras import Lens, Poses
-from stemwalk_station.photogrammetry.loose.block import (
-    Block,
-    LensPrior,
-    lens_table,
-    project_sightings,
-    sum_by,
-)
+from stemwalk_station.geometry.projection import slopes_by_lens, slopes_by_point, to_pixel
+from stemwalk_station.photogrammetry.damping import Damping, Step, descend
+from stemwalk_station.photogrammetry.loose.block import Block, LensPrior, in_cameras, lens_table, sum_by
 
 _LOSS_SE, _PLACE_LOSS_SE = 2.0, 3.0  # where the Cauchy loss bends, in standard errors
-_SETTLED = 0.3  # a change of the cost that no longer matters
+_DAMPING = Damping(factor=8, least_retry=1e-8, slack=0.3)  # the slack is under one sighting's noise
+_SHORT_STEP_TIMES, _SHORT_STEP_LEAST = 100, 1e-5  # the damping of a step that mends a long one
 _MOST_DENSE = 1500  # unknowns; beyond this a sparse factorisation is quicker
 _CHUNK = 200_000  # sightings linearised at once, which bounds memory
 
@@ -58,24 +55,22 @@ def adjust_block(
 ) -> Block:
     """The poses, lenses and points that fit the sightings and the priors best."""
     priors = lenses, cameras, control
-    cost, damping = _cost(block, *priors), 1e-6
-    for _ in range(steps):
-        normal = _linearise(block, *priors)
-        while damping < 10:
-            trial = _advanced(block, normal, damping)
-            if (trial_cost := _cost(trial, *priors)) >= cost + _SETTLED:
-                # A dome is undone along a curved valley, which a long step leaves and a short one regains.
-                trial = _advanced(trial, _linearise(trial, *priors), max(100 * damping, 1e-5))
-                trial_cost = _cost(trial, *priors)
-            if trial_cost < cost + _SETTLED:
-                break
-            damping = max(damping * 8, 1e-8)
-        else:
-            break
-        gain, block, cost = cost - trial_cost, trial, trial_cost
-        if gain < max(_SETTLED, 1e-4 * cost) and (damping < 1e-7 or gain <= 0):
-            break
-        damping = max(damping / 8, 1e-11)
+
+    def linearise(at: Block, cost: float) -> Step[Block]:
+        normal = _linearise(at, *priors)
+
+        def step(damping: float) -> tuple[Block, float]:
+            trial = _advanced(at, normal, damping)
+            if (trial_cost := _cost(trial, *priors)) < cost + _DAMPING.slack:
+                return trial, trial_cost
+            # A dome is undone along a curved valley, which a long step leaves and a short one regains.
+            short = max(_SHORT_STEP_TIMES * damping, _SHORT_STEP_LEAST)
+            trial = _advanced(trial, _linearise(trial, *priors), short)
+            return trial, _cost(trial, *priors)
+
+        return step
+
+    block = descend(block, _cost(block, *priors), linearise, steps, _DAMPING)
     error_px = float(np.sqrt(np.mean(np.minimum(block.misses(), 4 * block.se_px) ** 2)))
     return replace(block, poses=replace(block.poses, reprojection_px=error_px))
 
@@ -118,30 +113,17 @@ def _cost(block: Block, lenses: list[LensPrior], cameras: Places, control: Place
 def _jacobians(block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weighted misses (k, 2), and their slopes by camera and lens (k, 2, 13) and by point (k, 2, 3)."""
     poses, (photo, point) = block.poses, block.poses.sightings[rows].T
-    rotation = poses.world_from_camera[photo]
-    pixels, depth = project_sightings(poses, photo, poses.tie_points_m[point])
-    seen = np.einsum("ni,nij->nj", poses.tie_points_m[point] - poses.centre_m[photo], rotation)
-    z = np.maximum(depth, 1e-9)
-    x, y = (seen[:, :2] / z[:, None]).clip(-20, 20).T
-    table = lens_table(poses.lenses)[poses.lens_of[photo]]
-    k1, k2, p1, p2 = table[:, 4:].T
-    r2, xy = x * x + y * y, x * y
-    radial, slope = 1 + r2 * (k1 + k2 * r2), 2 * k1 + 4 * k2 * r2
-    ux, vy = (
-        radial + slope * x * x + 2 * p1 * y + 6 * p2 * x,
-        radial + slope * y * y + 6 * p1 * y + 2 * p2 * x,
-    )
-    uy = slope * xy + 2 * p1 * x + 2 * p2 * y
-    focal = table[:, :2, None]
-    by_seen = np.array([[ux, uy, -ux * x - uy * y], [uy, vy, -uy * x - vy * y]]).transpose(2, 0, 1)
-    by_seen = by_seen * focal / z[:, None, None]
-    by_point = by_seen @ rotation.transpose(0, 2, 1)
+    seen, (x, y), lens = in_cameras(poses, photo, poses.tie_points_m[point])
+    depth = seen[:, 2]
+    by_seen = np.transpose(slopes_by_point(x, y, np.maximum(depth, 1e-9), lens), (2, 0, 1))
+    by_point = by_seen @ poses.world_from_camera[photo].transpose(0, 2, 1)
+    by_lens = np.transpose(slopes_by_lens(x, y, lens), (2, 0, 1))
     by_camera = np.empty((len(photo), 2, 13))
     by_camera[..., :3], by_camera[..., 3:6] = np.cross(by_seen, seen[:, None]), -by_point
-    by_camera[..., 6], by_camera[..., 7:9] = pixels - table[:, 2:4], np.eye(2)
-    bends = [[x * r2, x * r2 * r2, 2 * xy, r2 + 2 * x * x], [y * r2, y * r2 * r2, r2 + 2 * y * y, 2 * xy]]
-    by_camera[..., 9:] = np.transpose(bends, (2, 0, 1)) * focal
-    off, se = block.pixels[rows] - pixels, block.se_px[rows]
+    # One unknown, the log of the focal length, moves both fx and fy.
+    by_camera[..., 6] = by_lens[..., 0] * lens[0, :, None] + by_lens[..., 1] * lens[1, :, None]
+    by_camera[..., 7:] = by_lens[..., 2:]
+    off, se = block.pixels[rows] - np.column_stack(to_pixel(x, y, lens)), block.se_px[rows]
     weight = (depth > 0) / np.sqrt(se**2 + (off**2).sum(axis=1) / _LOSS_SE**2)
     return off * weight[:, None], by_camera * weight[:, None, None], by_point * weight[:, None, None]
 
@@ -235,10 +217,7 @@ def _stepped(poses: Poses, camera_step: np.ndarray, point_step: np.ndarray) -> P
     table[:, 2:] += lens_step[:, 1:7]
     return replace(
         poses,
-        lenses=[
-            Lens(lens.size_px, (fx, fy), (cx, cy), (k1, k2, p1, p2))
-            for lens, (fx, fy, cx, cy, k1, k2, p1, p2) in zip(poses.lenses, table.tolist(), strict=True)
-        ],
+        lenses=[Lens.of_terms(lens.size_px, terms) for lens, terms in zip(poses.lenses, table, strict=True)],
         world_from_camera=poses.world_from_camera @ Rotation.from_rotvec(step[:, :3]).as_matrix(),
         centre_m=poses.centre_m + step[:, 3:],
         tie_points_m=poses.tie_points_m + point_step,

@@ -6,7 +6,7 @@ are near each other, so its reduced equations are a band, whose cost grows with 
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.spatial.transform import Rotation
 
 from stemwalk_station.geometry.cameras import Lens
+from stemwalk_station.photogrammetry.damping import Damping, Step, descend
 from stemwalk_station.photogrammetry.pole.adjust_kernels import (
     CAMERA,
     SHOT,
@@ -27,6 +28,8 @@ from stemwalk_station.photogrammetry.pole.model import Mounts, PoleModel, Walk
 from stemwalk_station.photogrammetry.pole.priors import Priors, lens_rows, priors
 
 _THREADS = 2  # each holds a copy of the equations
+_DAMPING = Damping(factor=30, least_retry=1e-6)  # steep, since every retry settles all the points again
+_ANCHOR = 0.05  # on the diagonal, to hold what nothing else does: the origin and north
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,9 @@ class Adjusted:
     model: PoleModel
     points: np.ndarray  # (m, 7), as `adjust_kernels` describes
     miss: np.ndarray  # of each sighting, in its standard errors
+
+
+_WithPriors = tuple[Adjusted, Priors]
 
 
 def triangulate(model: PoleModel, seen: Sightings, points: np.ndarray, soft: float) -> Adjusted:
@@ -54,27 +60,25 @@ def adjust(
 ) -> Adjusted:
     """Refine everything. Sightings that miss by more than `soft` standard errors count for little."""
     slot, width = _band_order(walk, seen)
-    best, cost = _settled(start.model, seen, start.points, soft, 1)
-    prior = priors(walk, best.model, antenna_se_m)
-    cost += prior.cost
-    damping = 1e-6
-    for _ in range(steps):
-        band, border = _equations(best, seen, soft, prior, slot, width)
-        while damping < 10:
-            step = _solve(band, border, damping)
-            if step is not None:
-                model = _stepped(best.model, step, slot)
-                trial, trial_cost = _settled(model, seen, carried(best, seen, model), soft, 3)
-                trial_prior = priors(walk, trial.model, antenna_se_m)
-                if (gain := cost - trial_cost - trial_prior.cost) > 0:
-                    break
-            damping = max(damping * 30, 1e-6)
-        else:
-            break
-        best, prior, cost, damping = trial, trial_prior, cost - gain, max(damping / 30, 1e-11)
-        if gain < 1e-4 * cost and damping < 1e-8:
-            break
-    return best
+
+    def weighed(model: PoleModel, points: np.ndarray, point_steps: int) -> tuple[_WithPriors, float]:
+        fit, cost = _settled(model, seen, points, soft, point_steps)
+        prior = priors(walk, model, antenna_se_m)
+        return (fit, prior), cost + prior.cost
+
+    def linearise(at: _WithPriors, cost: float) -> Step[_WithPriors]:
+        fit, prior = at
+        band, border = _equations(fit, seen, soft, prior, slot, width)
+
+        def step(damping: float) -> tuple[_WithPriors, float]:
+            if (change := _solve(band, border, damping)) is None:
+                return at, np.inf
+            model = _stepped(fit.model, change, slot)
+            return weighed(model, carried(fit, seen, model), 3)
+
+        return step
+
+    return descend(*weighed(start.model, start.points, 1), linearise, steps, _DAMPING)[0]
 
 
 def carried(fit: Adjusted, seen: Sightings, model: PoleModel) -> np.ndarray:
@@ -94,9 +98,14 @@ def _geometry(model: PoleModel) -> Geometry:
         model.foot_m,
         mounts.pole_from_camera,
         mounts.position_m,
-        lens_rows(mounts),
+        _terms(lens_rows(mounts)),
     )
     return Geometry(*(np.ascontiguousarray(array, float) for array in arrays))
+
+
+def _terms(rows: np.ndarray) -> np.ndarray:
+    """The lenses' terms from their unknowns, in which one focal length stands for fx and fy."""
+    return np.column_stack([rows[:, 0], rows])
 
 
 def _shares(seen: Sightings) -> list[np.ndarray]:
@@ -162,7 +171,7 @@ def _solve(band: np.ndarray, border: np.ndarray, damping: float) -> np.ndarray |
     """The step of the shots, in band order, then of the cameras. None if it needs more damping."""
     shots = len(band)
     damped = band.copy()
-    damped[:, 0] += damping * damped[:, 0] + 0.05  # the constant holds what nothing else does: origin, north
+    damped[:, 0] += damping * damped[:, 0] + _ANCHOR
     try:
         solved = linalg.solveh_banded(
             damped.T, border[:shots], overwrite_ab=True, lower=True, check_finite=False
@@ -180,10 +189,9 @@ def _stepped(model: PoleModel, step: np.ndarray, slot: np.ndarray) -> PoleModel:
         step[: SHOT * len(slot)].reshape(-1, SHOT)[slot],
         step[SHOT * len(slot) :].reshape(-1, CAMERA),
     )
-    rows = (lens_rows(model.mounts) + cameras[:, 6:]).tolist()
-    lenses: list[Lens] = [
-        replace(lens, focal_px=(f, f), principal_px=(cx, cy), distortion=(k1, k2, p1, p2))
-        for lens, (f, cx, cy, k1, k2, p1, p2) in zip(model.mounts.lenses, rows, strict=True)
+    table = _terms(lens_rows(model.mounts) + cameras[:, 6:])
+    lenses = [
+        Lens.of_terms(old.size_px, terms) for old, terms in zip(model.mounts.lenses, table, strict=True)
     ]
     turned = Rotation.from_rotvec(cameras[:, :3]).as_matrix() @ model.mounts.pole_from_camera
     mounts = Mounts(turned, model.mounts.position_m + cameras[:, 3:6], lenses)

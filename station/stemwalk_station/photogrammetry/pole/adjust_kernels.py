@@ -5,14 +5,34 @@ well behaved for points at any distance. A shot's unknowns are a turn and a shif
 a shift, the focal length, the principal point and four terms of distortion.
 """
 
-from typing import NamedTuple
+import inspect
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
-SHOT, CAMERA = 6, 13
+from stemwalk_station.geometry import projection
+from stemwalk_station.geometry.projection import LENS_TERMS, slopes_by_lens, slopes_by_point, to_pixel
+
+SHOT, CAMERA = 6, 6 + LENS_TERMS - 1  # fx and fy are one unknown
+_LEAST_DEPTH = 0.02  # the cosine of a ray at 89 degrees; a point past it is behind the camera
 # Steadies a point seen without parallax. A prior would not do: summed over all points, it sets the scale.
 _RANGE_DAMPING = 1.0
+_FARTHEST, _NEAREST = -0.02, 3.0  # inverse ranges: noise may put a point past infinity, but none is at 0.3 m
+
+_Kernel = TypeVar("_Kernel", bound=Callable)
+_LENS_MODEL = zlib.crc32(inspect.getsource(projection).encode())
+for _shared in (to_pixel, slopes_by_point, slopes_by_lens):
+    register_jitable(fastmath=True, forceinline=True)(_shared)
+
+
+def _compiled(kernel: _Kernel) -> _Kernel:
+    """numba's cache sees changes to this file alone, so a kernel's name there follows the lens model."""
+    kernel.__qualname__ += f"_{_LENS_MODEL:x}"
+    return numba.njit(cache=True, nogil=True, fastmath=True)(kernel)
 
 
 class Sightings(NamedTuple):
@@ -30,62 +50,57 @@ class Geometry(NamedTuple):
     foot_m: np.ndarray
     pole_from_camera: np.ndarray
     position_m: np.ndarray
-    lens: np.ndarray  # a row a camera: f, cx, cy, k1, k2, p1, p2
+    lens: np.ndarray  # a row of terms for each camera
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@_compiled
 def _linearise(at: Geometry, seen: Sightings, n: int, point: np.ndarray, rows: np.ndarray) -> float:
     """The squared miss of sighting `n`, in standard errors.
 
     Each of the two `rows` gets the miss, then its slopes by the point (3), the shot and the camera.
     """
     s, c, near = seen.shot[n], seen.camera[n], point[6]
-    pole, mount, lever, lens = at.world_from_pole, at.pole_from_camera, at.position_m, at.lens
+    pole, mount, lever = at.world_from_pole, at.pole_from_camera, at.position_m
     a0, a1, a2 = point[0] - at.foot_m[s, 0], point[1] - at.foot_m[s, 1], point[2] - at.foot_m[s, 2]
     v0, v1, v2 = point[3] + near * a0, point[4] + near * a1, point[5] + near * a2
     y0 = pole[s, 0, 0] * v0 + pole[s, 1, 0] * v1 + pole[s, 2, 0] * v2 - near * lever[c, 0]
     y1 = pole[s, 0, 1] * v0 + pole[s, 1, 1] * v1 + pole[s, 2, 1] * v2 - near * lever[c, 1]
     y2 = pole[s, 0, 2] * v0 + pole[s, 1, 2] * v1 + pole[s, 2, 2] * v2 - near * lever[c, 2]
     depth = mount[c, 0, 2] * y0 + mount[c, 1, 2] * y1 + mount[c, 2, 2] * y2
-    if depth < 0.02:
+    if depth < _LEAST_DEPTH:
         rows[:] = 0
         return 1e6
     x = (mount[c, 0, 0] * y0 + mount[c, 1, 0] * y1 + mount[c, 2, 0] * y2) / depth
     y = (mount[c, 0, 1] * y0 + mount[c, 1, 1] * y1 + mount[c, 2, 1] * y2) / depth
-    k1, k2, p1, p2 = lens[c, 3], lens[c, 4], lens[c, 5], lens[c, 6]
-    r2 = x * x + y * y
-    radial, rise = 1 + r2 * (k1 + k2 * r2), 2 * k1 + 4 * k2 * r2
-    weight = 1 / seen.se_px[n]
-    focal = lens[c, 0] * weight
-    mixed = rise * x * y + 2 * p1 * x + 2 * p2 * y
+    lens, weight = at.lens[c], 1 / seen.se_px[n]
+    pixel, by_seen, by_lens = (
+        to_pixel(x, y, lens),
+        slopes_by_point(x, y, depth, lens),
+        slopes_by_lens(x, y, lens),
+    )
     t0, t1, t2, u0, u1, u2 = _tangents(point)
     for i in range(2):
-        own = y if i else x
-        by_p1, by_p2 = (r2 + 2 * y * y, 2 * x * y) if i else (2 * x * y, r2 + 2 * x * x)
-        bent = own * radial + p1 * by_p1 + p2 * by_p2
-        stretch = radial + rise * own * own + (6 * p1 * y + 2 * p2 * x if i else 2 * p1 * y + 6 * p2 * x)
-        d0, d1 = (mixed if i else stretch) * focal / depth, (stretch if i else mixed) * focal / depth
-        d2 = -d0 * x - d1 * y
+        d0, d1, d2 = by_seen[i][0] * weight, by_seen[i][1] * weight, by_seen[i][2] * weight
         b0 = mount[c, 0, 0] * d0 + mount[c, 0, 1] * d1 + mount[c, 0, 2] * d2
         b1 = mount[c, 1, 0] * d0 + mount[c, 1, 1] * d1 + mount[c, 1, 2] * d2
         b2 = mount[c, 2, 0] * d0 + mount[c, 2, 1] * d1 + mount[c, 2, 2] * d2
         w0 = pole[s, 0, 0] * b0 + pole[s, 0, 1] * b1 + pole[s, 0, 2] * b2
         w1 = pole[s, 1, 0] * b0 + pole[s, 1, 1] * b1 + pole[s, 1, 2] * b2
         w2 = pole[s, 2, 0] * b0 + pole[s, 2, 1] * b1 + pole[s, 2, 2] * b2
-        rows[i, 0] = focal * bent + (lens[c, 1 + i] - seen.pixel[n, i]) * weight
+        rows[i, 0] = (pixel[i] - seen.pixel[n, i]) * weight
         rows[i, 1], rows[i, 2] = w0 * t0 + w1 * t1 + w2 * t2, w0 * u0 + w1 * u1 + w2 * u2
         rows[i, 3] = w0 * a0 + w1 * a1 + w2 * a2 - b0 * lever[c, 0] - b1 * lever[c, 1] - b2 * lever[c, 2]
         rows[i, 4], rows[i, 5], rows[i, 6] = w1 * v2 - w2 * v1, w2 * v0 - w0 * v2, w0 * v1 - w1 * v0
         rows[i, 7], rows[i, 8], rows[i, 9] = -near * w0, -near * w1, -near * w2
         rows[i, 10], rows[i, 11], rows[i, 12] = b1 * y2 - b2 * y1, b2 * y0 - b0 * y2, b0 * y1 - b1 * y0
         rows[i, 13], rows[i, 14], rows[i, 15] = -near * b0, -near * b1, -near * b2
-        rows[i, 16], rows[i, 17], rows[i, 18] = bent * weight, (1 - i) * weight, i * weight
-        rows[i, 19], rows[i, 20] = focal * own * r2, focal * own * r2 * r2
-        rows[i, 21], rows[i, 22] = focal * by_p1, focal * by_p2
+        rows[i, 16] = (by_lens[i][0] + by_lens[i][1]) * weight
+        for term in range(2, LENS_TERMS):
+            rows[i, 15 + term] = by_lens[i][term] * weight
     return float(rows[0, 0] ** 2 + rows[1, 0] ** 2)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@_compiled
 def _tangents(point: np.ndarray) -> tuple[float, float, float, float, float, float]:
     """Two unit vectors at right angles to the point's ray (Duff et al. 2017)."""
     x, y, z = point[3], point[4], point[5]
@@ -94,7 +109,7 @@ def _tangents(point: np.ndarray) -> tuple[float, float, float, float, float, flo
     return 1 + sign * x * x * a, sign * x * y * a, -sign * x, x * y * a, sign + y * y * a, -y
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@_compiled
 def _point_system(
     at: Geometry,
     seen: Sightings,
@@ -127,7 +142,7 @@ def _point_system(
     return float(cost)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@_compiled
 def settle_points(
     at: Geometry,
     seen: Sightings,
@@ -153,7 +168,7 @@ def settle_points(
             x, y, z = point[3] - a * t0 - b * u0, point[4] - a * t1 - b * u1, point[5] - a * t2 - b * u2
             length = np.sqrt(x * x + y * y + z * z)
             point[3], point[4], point[5] = x / length, y / length, z / length
-            point[6] = min(max((point[6] - near) / length, -0.02), 3.0)
+            point[6] = min(max((point[6] - near) / length, _FARTHEST), _NEAREST)
         total += cost
         for k in range(seen.start[t + 1] - seen.start[t]):
             shrunk = rows[k, 0, 0] ** 2 + rows[k, 1, 0] ** 2
@@ -162,7 +177,7 @@ def settle_points(
     return total
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
+@_compiled
 def reduce_points(
     at: Geometry,
     seen: Sightings,

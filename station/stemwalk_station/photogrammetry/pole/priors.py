@@ -25,7 +25,8 @@ class Priors:
 
 
 def lens_rows(mounts: Mounts) -> np.ndarray:
-    return np.array([[lens.focal_px[0], *lens.principal_px, *lens.distortion] for lens in mounts.lenses])
+    """Each lens's unknowns: its terms without fy."""
+    return np.delete([lens.terms for lens in mounts.lenses], 1, axis=1)
 
 
 def priors(walk: Walk, model: PoleModel, antenna_se_m: np.ndarray | None) -> Priors:

@@ -1,18 +1,23 @@
 """Calibrate one camera, or two on a rig, from chessboard corners (Zhang 2000)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from stemwalk_station.geometry.cameras import Lens
+from stemwalk_station.geometry.projection import LENS_TERMS, slopes_by_lens, slopes_by_point, to_pixel
+from stemwalk_station.photogrammetry.damping import Damping, Step, descend
 from stemwalk_station.photogrammetry.targets.chessboard import Board
 
 FEWEST_VIEWS = 3
 _BAD_VIEW_TIMES_MEDIAN, _NEVER_BAD_PX = 3.0, 0.5
 _SAME_TURN_DEG, _SAME_SHIFT = 3.0, 0.03  # two pairs give the same rig; the shift is of the board's distance
 _COVERAGE_CELLS = (8, 6)
+_DAMPING = Damping(factor=100, least_retry=1e-6, slack=1e-6)  # OpenCV's first fit needs next to none
+_MOST_STEPS = 30
+_RIG = slice(2 * LENS_TERMS, None)  # of the shared unknowns: each lens's terms, then the second camera's pose
 
 Views = dict[int, np.ndarray]  # a photo's number: corners (n, 2), or their residuals
 
@@ -70,7 +75,7 @@ def fit_camera(corners: Views, size_px: tuple[int, int], board: Board) -> Camera
     used, rejected = dict(corners), {}
     while True:
         lens, poses = _first_fit(used, size_px, board)
-        errors = {v: rms(used[v] - _project(board, lens, poses[v])[0]) for v in used}
+        errors = {v: rms(used[v] - _project(board, lens, poses[v])) for v in used}
         limit = max(_NEVER_BAD_PX, _BAD_VIEW_TIMES_MEDIAN * float(np.median(list(errors.values()))))
         worst = max(errors, key=errors.__getitem__)
         if errors[worst] <= limit or len(used) == FEWEST_VIEWS:
@@ -78,7 +83,7 @@ def fit_camera(corners: Views, size_px: tuple[int, int], board: Board) -> Camera
         rejected[worst] = errors[worst]
         del used[worst]
     boards = [_Sighted(poses[view], {0: (view, used[view])}) for view in used]
-    shared, without_each = _adjust(board, lens, boards)
+    shared, boards, without_each = _adjust(board, lens, boards)
     return _camera_fit(0, size_px, rejected, board, shared, without_each, boards)
 
 
@@ -100,9 +105,9 @@ def fit_rig(first: CameraFit, second: CameraFit, pairs: list[tuple[int, int]], b
     for view in sorted(second.corners.keys() - paired):
         pose = _compose(_inverse(relative), second.board_poses[view])[0]
         boards.append(_Sighted(pose, {1: (view, second.corners[view])}))
-    start = np.concatenate([_as_vector(first.lens), _as_vector(second.lens), relative])
-    shared, without_each = _adjust(board, start, boards)
-    back = _inverse(shared[16:])
+    start = np.concatenate([first.lens.terms, second.lens.terms, relative])
+    shared, boards, without_each = _adjust(board, start, boards)
+    back = _inverse(shared[_RIG])
     return RigFit(
         cameras=[
             _camera_fit(index, fit.lens.size_px, fit.rejected, board, shared, without_each, boards)
@@ -110,17 +115,20 @@ def fit_rig(first: CameraFit, second: CameraFit, pairs: list[tuple[int, int]], b
         ],
         first_from_second=Rotation.from_rotvec(back[:3]).as_matrix(),
         second_centre_m=back[3:],
-        baseline_se_m=_jackknife(np.linalg.norm(without_each[:, 19:], axis=1)),
+        baseline_se_m=_jackknife(np.linalg.norm(without_each[:, -3:], axis=1)),
         pairs=[(view, other) for view, (other, _) in agreed.items()],
     )
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Sighted:
     """The board at one moment."""
 
     pose: np.ndarray  # in the first camera
     seen: dict[int, tuple[int, np.ndarray]]  # by camera: the view and its corners
+
+
+_Unknowns = tuple[np.ndarray, list[_Sighted]]  # those that all boards share, and the boards
 
 
 def _first_fit(corners: Views, size_px: tuple[int, int], board: Board) -> tuple[np.ndarray, Views]:
@@ -161,12 +169,10 @@ def _agreeing_pairs(
         raise CalibrationError(f"only {len(members)} of {len(pairs)} pairs agree on where the cameras are")
     relative = np.append(turns[members].mean().as_rotvec(), np.median(poses[members, 3:], axis=0))
     # A board that slid by millimetres between the two shutters passes the test above, but not this one.
-    lens_vector = _as_vector(second.lens)
-    errors = []
-    for a, _, corners in (candidates[i] for i in members):
-        errors.append(
-            rms(corners - _project(board, lens_vector, _compose(relative, first.board_poses[a])[0])[0])
-        )
+    errors = [
+        rms(corners - _project(board, second.lens.terms, _compose(relative, first.board_poses[a])[0]))
+        for a, _, corners in (candidates[i] for i in members)
+    ]
     limit = max(
         2 * _NEVER_BAD_PX, _BAD_VIEW_TIMES_MEDIAN * np.median(errors), sorted(errors)[FEWEST_VIEWS - 1]
     )
@@ -174,51 +180,80 @@ def _agreeing_pairs(
     return {a: (b, corners) for a, b, corners in kept}, relative
 
 
-def _adjust(board: Board, shared: np.ndarray, boards: list[_Sighted]) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Newton on the lenses (8 each) and the rig (6), with each board's pose eliminated.
+def _adjust(
+    board: Board, shared: np.ndarray, boards: list[_Sighted]
+) -> tuple[np.ndarray, list[_Sighted], np.ndarray]:
+    """The lenses and the rig, the boards in their new poses, and the first without each board in turn.
 
-    Updates the boards' poses. Also returns the solution without each board in turn: corners of one
-    view err together, so their scatter alone would give errors several times too small.
+    Corners of one view err together, so their scatter alone would give errors several times too small.
     """
-    for _ in range(30):
-        normals, gradients, followers = [], [], []
-        for sighted in boards:
-            rows = [_linearise(board, shared, sighted, camera) for camera in sighted.seen]
-            residual, by_shared, by_pose = (np.concatenate(part) for part in zip(*rows, strict=True))
-            both = np.column_stack([residual, by_shared])
-            followers.append(np.linalg.lstsq(by_pose, both, rcond=None)[0])
-            left = both - by_pose @ followers[-1]
-            normals.append(left[:, 1:].T @ left[:, 1:])
-            gradients.append(left[:, 1:].T @ left[:, 0])
-        normal, gradient = np.sum(normals, axis=0), np.sum(gradients, axis=0)
-        step = _solve(normal, gradient)
-        shared = shared + step
-        for sighted, follower in zip(boards, followers, strict=True):
-            sighted.pose = sighted.pose + follower[:, 0] - follower[:, 1:] @ step
-        if not np.isfinite(shared).all() or shared[:2].min() <= 0:
-            raise CalibrationError("the board's poses are too alike to fix the lens")
-        if step @ gradient < 1e-6:
-            break
-    others = [_solve(normal - n, gradient - g) - step for n, g in zip(normals, gradients, strict=True)]
-    return shared, shared + np.array(others)
+
+    def linearise(at: _Unknowns, cost: float) -> Step[_Unknowns]:
+        normals, followers = _reduced(board, *at)
+
+        def step(damping: float) -> tuple[_Unknowns, float]:
+            change = _solve(normals.sum(axis=0), damping)
+            moved = at[0] + change
+            if not np.isfinite(moved).all() or moved[:2].min() <= 0:
+                raise CalibrationError("the board's poses are too alike to fix the lens")
+            shifts = followers @ np.append(1, -change)
+            posed = [replace(one, pose=one.pose + shift) for one, shift in zip(at[1], shifts, strict=True)]
+            return (moved, posed), _cost(board, moved, posed)
+
+        return step
+
+    shared, boards = descend((shared, boards), _cost(board, shared, boards), linearise, _MOST_STEPS, _DAMPING)
+    normals, _ = _reduced(board, shared, boards)
+    whole = normals.sum(axis=0)
+    return shared, boards, shared + np.array([_solve(whole - own) for own in normals]) - _solve(whole)
 
 
-def _solve(normal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _cost(board: Board, shared: np.ndarray, boards: list[_Sighted]) -> float:
+    return sum(
+        float(np.sum((corners - _project(board, shared[_lens(camera)], _pose(shared, one, camera)[0])) ** 2))
+        for one in boards
+        for camera, (_, corners) in one.seen.items()
+    )
+
+
+def _reduced(board: Board, shared: np.ndarray, boards: list[_Sighted]) -> tuple[np.ndarray, np.ndarray]:
+    """Each board's normal equations with its pose eliminated, and how that pose follows the shared unknowns.
+
+    The first column of both is the right-hand side.
+    """
+    normals, followers = [], []
+    for sighted in boards:
+        rows = [_linearise(board, shared, sighted, camera) for camera in sighted.seen]
+        residual, by_shared, by_pose = (np.concatenate(part) for part in zip(*rows, strict=True))
+        both = np.column_stack([residual, by_shared])
+        followers.append(np.linalg.lstsq(by_pose, both, rcond=None)[0])
+        left = both - by_pose @ followers[-1]
+        normals.append(left[:, 1:].T @ left)
+    return np.array(normals), np.array(followers)
+
+
+def _solve(equations: np.ndarray, damping: float = 0.0) -> np.ndarray:
+    gradient, normal = equations[:, 0], equations[:, 1:]
     scale = np.sqrt(np.maximum(np.diag(normal), 1e-30))
-    return np.linalg.lstsq(normal / np.outer(scale, scale), gradient / scale, rcond=1e-12)[0] / scale
+    damped = normal / np.outer(scale, scale) + damping * np.eye(len(scale))
+    return np.linalg.lstsq(damped, gradient / scale, rcond=1e-12)[0] / scale
 
 
 def _linearise(
     board: Board, shared: np.ndarray, sighted: _Sighted, camera: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    lens = slice(8 * camera, 8 * camera + 8)
-    pose, by_board, by_rig = _compose(shared[16:] if camera else np.zeros(6), sighted.pose)
-    pixels, jacobian = _project(board, shared[lens], pose)
-    by_shared = np.zeros((len(jacobian), len(shared)))
-    by_shared[:, lens] = jacobian[:, 6:14]
+    """One view's residuals, and the slopes of its pixels by the shared unknowns and by the board's pose."""
+    lens, (pose, by_board, by_rig) = shared[_lens(camera)], _pose(shared, sighted, camera)
+    x, y, depth = _in_camera(board, pose)
+    by_seen = np.transpose(slopes_by_point(x, y, depth, lens), (2, 0, 1))
+    seen_by_turn = np.einsum("kij,nj->nik", cv2.Rodrigues(pose[:3])[1].reshape(3, 3, 3), board.points_m)
+    by_pose = np.concatenate([by_seen @ seen_by_turn, by_seen], axis=2).reshape(-1, 6)
+    by_shared = np.zeros((len(by_pose), len(shared)))
+    by_shared[:, _lens(camera)] = np.transpose(slopes_by_lens(x, y, lens), (2, 0, 1)).reshape(-1, LENS_TERMS)
     if camera:
-        by_shared[:, 16:] = jacobian[:, :6] @ by_rig
-    return (sighted.seen[camera][1] - pixels).ravel(), by_shared, jacobian[:, :6] @ by_board
+        by_shared[:, _RIG] = by_pose @ by_rig
+    residual = sighted.seen[camera][1] - np.column_stack(to_pixel(x, y, lens))
+    return residual.ravel(), by_shared, by_pose @ by_board
 
 
 def _camera_fit(
@@ -230,18 +265,16 @@ def _camera_fit(
     without_each: np.ndarray,
     boards: list[_Sighted],
 ) -> CameraFit:
-    vector = shared[8 * camera : 8 * camera + 8]
-    fx, fy, cx, cy, k1, k2, p1, p2 = vector.tolist()
-    relative = shared[16:] if camera else np.zeros(6)
+    terms = shared[_lens(camera)]
     corners = dict(b.seen[camera] for b in boards if camera in b.seen)
-    poses = {b.seen[camera][0]: _compose(relative, b.pose)[0] for b in boards if camera in b.seen}
+    poses = {b.seen[camera][0]: _pose(shared, b, camera)[0] for b in boards if camera in b.seen}
     return CameraFit(
-        lens=Lens(size_px, (fx, fy), (cx, cy), (k1, k2, p1, p2)),
+        lens=Lens.of_terms(size_px, terms),
         corners=corners,
-        residuals={view: corners[view] - _project(board, vector, poses[view])[0] for view in corners},
+        residuals={view: corners[view] - _project(board, terms, poses[view]) for view in corners},
         board_poses=poses,
         rejected=rejected,
-        focal_se_px=_jackknife(without_each[:, 8 * camera : 8 * camera + 2].mean(axis=1)),
+        focal_se_px=_jackknife(without_each[:, _lens(camera)][:, :2].mean(axis=1)),
     )
 
 
@@ -249,14 +282,24 @@ def _jackknife(values: np.ndarray) -> float:
     return float(np.sqrt((len(values) - 1) * np.var(values)))
 
 
-def _as_vector(lens: Lens) -> np.ndarray:
-    return np.array([*lens.focal_px, *lens.principal_px, *lens.distortion])
+def _lens(camera: int) -> slice:
+    return slice(LENS_TERMS * camera, LENS_TERMS * (camera + 1))
 
 
-def _project(board: Board, lens: np.ndarray, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    matrix = np.array([[lens[0], 0, lens[2]], [0, lens[1], lens[3]], [0, 0, 1]])
-    pixels, jacobian = cv2.projectPoints(board.points_m, pose[:3], pose[3:], matrix, lens[4:])
-    return pixels[:, 0], jacobian
+def _pose(shared: np.ndarray, sighted: _Sighted, camera: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The board's pose in one camera, and its slopes by that in the first camera and by the rig."""
+    return _compose(shared[_RIG] if camera else np.zeros(6), sighted.pose)
+
+
+def _in_camera(board: Board, pose: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The corners' x and y over their depth, and that depth."""
+    right, down, depth = cv2.Rodrigues(pose[:3])[0] @ board.points_m.T + pose[3:, None]
+    return right / depth, down / depth, depth
+
+
+def _project(board: Board, lens: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    x, y, _ = _in_camera(board, pose)
+    return np.column_stack(to_pixel(x, y, lens))
 
 
 def _compose(outer: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
