@@ -10,11 +10,11 @@ from pyproj import Transformer
 
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.frames import geodetic_from_enu, pole_from_camera
-from stemwalk_station.simulate.camera import Studio, make_lens
 from stemwalk_station.simulate.conditions import ROUGH, Conditions
 from stemwalk_station.simulate.forest import Forest, gap_centres_m, grow_forest
-from stemwalk_station.simulate.mesh import board
 from stemwalk_station.simulate.photo_files import save_photo
+from stemwalk_station.simulate.render.camera import Studio, make_lens
+from stemwalk_station.simulate.render.mesh import board
 from stemwalk_station.simulate.scenery import forest_parts
 from stemwalk_station.simulate.truth import ORIGIN, STARTED, write_forest, write_poses
 

@@ -12,8 +12,7 @@ _BEYOND_M = 24.0  # of real trees around a plot, before the painted backdrop
 _NEAR_M = 5.0  # stems this close to the plot are drawn in full detail
 _SMOOTH_SHARE = 0.25
 _LOW_FORK_SHARE = 0.05
-_SAPLINGS_PER_HA = 550.0
-_CLOSEST_M = 1.1
+_GIANT_SHARE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +58,7 @@ def grow_forest(seed: int, side_m: float, conditions: Conditions, *, from_above:
     rng = np.random.default_rng([seed, 1])
     ground = shape_ground(rng, conditions.slope_deg, RIDGES if from_above else ())
     reach_m = 35.0 if from_above else _BEYOND_M
-    feet_m = _scatter(rng, side_m, reach_m, conditions.stems_per_ha, np.empty((0, 2)))
+    feet_m = _scatter(rng, side_m, reach_m, conditions.stems_per_ha, conditions.closest_m, np.empty((0, 2)))
     if from_above:
         feet_m = _cut_gaps(rng, feet_m, side_m)
     site = rng.uniform(0.85, 1.15)  # the stand's own height curve
@@ -67,8 +66,10 @@ def grow_forest(seed: int, side_m: float, conditions: Conditions, *, from_above:
     trees: list[Tree] = []
     for number, foot_m in enumerate(feet_m, 1):
         outside_m = float(_outside_m(foot_m, side_m))
-        diameter_m = float(np.clip(rng.lognormal(np.log(0.25), 0.38), 0.08, 0.75))
+        diameter_m = float(np.clip(rng.lognormal(np.log(conditions.median_dbh_m), 0.38), 0.08, 0.75))
         forked = rng.random() < _LOW_FORK_SHARE and not from_above
+        if conditions.giant_dbh_m and (number == 1 or rng.random() < _GIANT_SHARE):
+            diameter_m, forked = conditions.giant_dbh_m * (1 if number == 1 else rng.uniform(0.6, 1)), False
         turn = rng.uniform(0, 2 * np.pi)
         lean = np.tan(np.radians(min(rng.exponential(2.5), 12))) * _direction(rng.uniform(0, 7))
         sides = 6 if from_above else 32 if outside_m < _NEAR_M else 12 if outside_m < 12 else 7
@@ -95,7 +96,7 @@ def grow_forest(seed: int, side_m: float, conditions: Conditions, *, from_above:
                 )
             )
     if conditions.rough and not from_above:
-        spots_m = _scatter(rng, side_m, 9.0, _SAPLINGS_PER_HA, feet_m)
+        spots_m = _scatter(rng, side_m, 9.0, conditions.saplings_per_ha, conditions.closest_m, feet_m)
         trees += [_sapling(rng, foot_m, ground, side_m) for foot_m in spots_m]
     return Forest(
         seed=seed,
@@ -131,7 +132,12 @@ def _sapling(rng: np.random.Generator, foot_m: np.ndarray, ground: Ground, side_
 
 
 def _scatter(
-    rng: np.random.Generator, side_m: float, reach_m: float, per_ha: float, taken_m: np.ndarray
+    rng: np.random.Generator,
+    side_m: float,
+    reach_m: float,
+    per_ha: float,
+    closest_m: float,
+    taken_m: np.ndarray,
 ) -> np.ndarray:
     """Random spots, those of the plot first: it gets its full share, so that small plots are not empty."""
     corners_m = side_m * np.array([[0, 0], [0, 1], [1, 0], [1, 1]])  # the pole must stand on them
@@ -144,7 +150,7 @@ def _scatter(
             if len(spots_m) == wanted:
                 break
             in_place = not margin_m or 0 < _outside_m(spot_m, side_m) < reach_m
-            if in_place and np.hypot(*(spots_m - spot_m).T).min() > _CLOSEST_M:
+            if in_place and np.hypot(*(spots_m - spot_m).T).min() > closest_m:
                 spots_m = np.vstack([spots_m, spot_m])
     return spots_m[first:]
 

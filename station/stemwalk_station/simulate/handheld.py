@@ -11,11 +11,11 @@ import numpy as np
 from stemwalk_shared.durable import replacing
 from stemwalk_shared.errors import StemwalkError
 from stemwalk_shared.frames import pole_from_camera
-from stemwalk_station.simulate.camera import Studio, make_lens
 from stemwalk_station.simulate.conditions import ROUGH, Conditions
 from stemwalk_station.simulate.forest import grow_forest
-from stemwalk_station.simulate.mesh import board
 from stemwalk_station.simulate.photo_files import save_photo
+from stemwalk_station.simulate.render.camera import Studio, make_lens
+from stemwalk_station.simulate.render.mesh import board
 from stemwalk_station.simulate.route import step_clear
 from stemwalk_station.simulate.scenery import forest_parts
 from stemwalk_station.simulate.truth import STARTED, write_forest, write_poses

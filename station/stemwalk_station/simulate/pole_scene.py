@@ -1,6 +1,7 @@
 """A forest with a camera pole in it. The simulated pole finds it through the entry point `stemwalk.scene`."""
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
 from os import PathLike
@@ -12,14 +13,16 @@ from numpy.typing import ArrayLike
 
 from stemwalk_shared.frames import enu_from_pole, pole_from_camera
 from stemwalk_shared.survey import Rig, RigCamera
-from stemwalk_station.simulate.camera import Studio, make_lens
 from stemwalk_station.simulate.conditions import ROUGH, Conditions
 from stemwalk_station.simulate.forest import grow_forest
+from stemwalk_station.simulate.render.camera import Studio, make_lens
+from stemwalk_station.simulate.render.textures import Surface
 from stemwalk_station.simulate.route import Station, plan_route
 from stemwalk_station.simulate.scenery import forest_parts
 from stemwalk_station.simulate.truth import ORIGIN, write_forest
 
-_FOCAL_PER_WIDTH = 0.69  # 72 degrees across
+# Focal length and height, as shares of the width. With its barrel distortion the wide lens sees 102 degrees.
+_WIDE_LENS, _NORMAL_LENS = (1964 / 4608, 9 / 16), (0.69, 2 / 3)
 _MOUNTS = {"lower": ((0.0, 0.05, 1.4), 0.0), "upper": ((0.0, 0.05, 1.8), 30.0)}
 _ANTENNA_M = (0.0, 0.0, 2.1)
 
@@ -33,22 +36,28 @@ class PoleScene:
     origin = ORIGIN
 
     def __init__(
-        self, seed: int = 1, side_m: float = 12.0, width_px: int = 1500, conditions: Conditions = ROUGH
+        self,
+        seed: int = 1,
+        side_m: float = 12.0,
+        width_px: int = 1500,
+        conditions: Conditions = ROUGH,
+        barks: Sequence[Surface] = (),
     ) -> None:
         self.forest = grow_forest(seed, side_m, conditions)
         self._route = plan_route(self.forest)
+        self._barks = barks
+        focal, height = _WIDE_LENS if conditions.wide_lens else _NORMAL_LENS
         stored_px = conditions.enlarged_px or width_px
-        self._stored_px = (stored_px, round(stored_px * 2 / 3))
+        self._stored_px = (stored_px, round(stored_px * height))
         cameras = {
-            name: RigCamera(position_m=position_m, pitch_deg=pitch_deg, focal_px=_FOCAL_PER_WIDTH * stored_px)
+            name: RigCamera(position_m=position_m, pitch_deg=pitch_deg, focal_px=focal * stored_px)
             for name, (position_m, pitch_deg) in _MOUNTS.items()
         }
         self.rig = Rig(antenna_m=_ANTENNA_M, cameras=cameras)
         rng = np.random.default_rng([seed, 7])
-        size_px = (width_px, round(width_px * 2 / 3))
+        size_px = (width_px, round(width_px * height))
         self.lenses = {
-            name: make_lens(rng, size_px, _FOCAL_PER_WIDTH * width_px, off_centre=conditions.rough)
-            for name in cameras
+            name: make_lens(rng, size_px, focal * width_px, off_centre=conditions.rough) for name in cameras
         }
         slip_m = self.rig.baseline_sigma_m / np.sqrt(2) if conditions.rough else 0.0
         self._mounts = {
@@ -66,13 +75,13 @@ class PoleScene:
     def studio(self) -> Studio:
         """Built on first use, since it is the slow part of a scene."""
         feet_m = np.array([station.foot_enu[:2] for station in self._route])
-        return Studio(self.forest, forest_parts(self.forest, feet_m))
+        return Studio(self.forest, forest_parts(self.forest, feet_m, self._barks), self._barks)
 
     def ground_z(self, east: float, north: float) -> float:
         return float(self.forest.ground.z(east, north))
 
     def route(self) -> list[Station]:
-        """(`foot_enu`, `heading_deg`, `corner`) of each station, a metre apart and clear of the stems."""
+        """(`foot_enu`, `heading_deg`, `corner`) of each station, a step apart and clear of the stems."""
         return list(self._route)
 
     def poses(

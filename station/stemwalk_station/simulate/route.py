@@ -7,7 +7,7 @@ import numpy as np
 
 from stemwalk_station.simulate.forest import Forest
 
-_LANE_M, _STEP_M = 4.0, 1.0
+_LANE_M = 4.0
 _CLEAR_M = 0.5  # between the pole and any bark
 
 
@@ -20,11 +20,11 @@ class Station(NamedTuple):
 def plan_route(forest: Forest) -> list[Station]:
     """North and south in lanes, from corner to corner. At a turn the walker faces half-way round."""
     rng = np.random.default_rng([forest.seed, 6])
-    side_m = forest.side_m
+    side_m, step_m = forest.side_m, forest.conditions.step_m
     lanes_m = np.linspace(0, side_m, max(round(side_m / _LANE_M), 1) + 1)
     ends_m = [(x, y) for lane, x in enumerate(lanes_m) for y in ((side_m, 0) if lane % 2 else (0, side_m))]
     legs = [
-        np.linspace(start, end, max(round(np.hypot(*np.subtract(end, start)) / _STEP_M), 1), endpoint=False)
+        np.linspace(start, end, max(round(np.hypot(*np.subtract(end, start)) / step_m), 1), endpoint=False)
         for start, end in pairwise(ends_m)
     ]
     planned_m = np.vstack([*legs, ends_m[-1]])

@@ -1,25 +1,39 @@
 """A forest as triangles: the floor, stems, branches, crowns, undergrowth and a backdrop."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from stemwalk_station.simulate.bark import SNOW, plain_bark, varied_bark
 from stemwalk_station.simulate.forest import Forest, Tree
-from stemwalk_station.simulate.mesh import Part, leaves, sheet, sticks
+from stemwalk_station.simulate.herbs import herb_layer
+from stemwalk_station.simulate.render.mesh import SUN, Coat, Part, leaves, sheet, sticks
+from stemwalk_station.simulate.render.textures import SIZE, Material, Surface, patches
 from stemwalk_station.simulate.stems import TrueStem
-from stemwalk_station.simulate.textures import SIZE, Material
 
 _FLOOR_TEXEL_M = 0.006
 _SHRUBS_PER_HA = 450.0
 _FALLEN_PER_HA = 900.0
 
 
-def forest_parts(forest: Forest, keep_clear_m: np.ndarray | None = None) -> list[Part]:
-    """`keep_clear_m` (n, 2) are where a camera will be: no shrub or dead branch is put through it."""
+def forest_parts(
+    forest: Forest, keep_clear_m: np.ndarray | None = None, barks: Sequence[Surface] = ()
+) -> list[Part]:
+    """`keep_clear_m` (n, 2) are where a camera will be: no shrub or dead branch is put through it.
+
+    Where bark is varied, some stems wear the photographed `barks`; give the studio the same.
+    """
     rng = np.random.default_rng([forest.seed, 2])
     clear_m = np.vstack([[[1e6, 1e6]], *([] if keep_clear_m is None else [keep_clear_m])])
     parts = [_floor(rng, forest)]
     for tree in forest.trees:
         tint = rng.uniform(0.55, 1.05) * rng.uniform(0.975, 1.025, 3)
-        parts += [_bark(rng, tree.stem, tint), _crown(rng, tree, forest)]
+        if forest.conditions.varied_bark:
+            parts.append(varied_bark(rng, tree.stem, tint, forest.conditions, barks))
+        else:
+            parts.append(plain_bark(rng, tree.stem, tint))
+        parts.append(_crown(rng, tree, forest))
         if tree.outside_m < 12 and not tree.sapling and not forest.from_above:
             parts.append(_limbs(rng, tree, 0.7 * tint))
             if forest.conditions.rough and not tree.stem.smooth_bark:
@@ -28,6 +42,8 @@ def forest_parts(forest: Forest, keep_clear_m: np.ndarray | None = None) -> list
         parts += [_backdrop(rng, forest), *_shrubs(rng, forest, clear_m)]
         if forest.conditions.rough:
             parts.append(_fallen_wood(rng, forest))
+        if forest.conditions.herb_height_m:
+            parts += herb_layer(rng, forest)
     return parts
 
 
@@ -46,16 +62,11 @@ def _floor(rng: np.random.Generator, forest: Forest) -> Part:
     # The warp keeps one repeat of the texture from matching the next.
     warped_m = xy + 1.1 * np.sin(xy[..., ::-1] / 5.9 + rng.uniform(0, 7, 2))
     texels = warped_m / (_FLOOR_TEXEL_M * (4 if forest.from_above else 1)) + rng.uniform(0, SIZE, 2)
-    return sheet(forest.ground.under(xy), texels, Material.FLOOR, (0.72, 0.72, 0.76))
-
-
-def _bark(rng: np.random.Generator, stem: TrueStem, tint: np.ndarray) -> Part:
-    rings_m = np.concatenate([stem.rings_m, stem.rings_m[:, :1]], axis=1)
-    around_m = np.linspace(0, np.pi * stem.dbh_cm / 100, rings_m.shape[1])
-    per_m = np.array([230, 330] if stem.smooth_bark else [480, 140]) * rng.uniform(0.75, 1.3, 2)
-    texels = np.stack(np.meshgrid(around_m, stem.along_m), axis=-1) * per_m * rng.choice([-1, 1], 2)
-    material = Material.SMOOTH_BARK if stem.smooth_bark else Material.FURROWED_BARK
-    return sheet(rings_m, texels + rng.uniform(0, SIZE, 2), material, tint)
+    floor = sheet(forest.ground.under(xy), texels, Material.FLOOR, (0.72, 0.72, 0.76))
+    if forest.conditions.snow:
+        depth = np.clip(0.62 + 0.2 * patches(rng, floor.xyz_m, 2.5), 0, 1)
+        return replace(floor, coat=Coat(depth, (SNOW, SNOW)))
+    return floor
 
 
 def _crown(rng: np.random.Generator, tree: Tree, forest: Forest) -> Part:
@@ -145,15 +156,25 @@ def _fallen_wood(rng: np.random.Generator, forest: Forest) -> Part:
 
 
 def _backdrop(rng: np.random.Generator, forest: Forest) -> Part:
-    """A painted wall for the forest beyond the last real trees: as dark as bark when rough, else hazy."""
+    """A painted wall for the forest beyond the last real trees: as dark as bark when rough, else hazy.
+
+    It is leafy behind varied bark. In backlight it sinks towards the sun, as at the edge of a clearing.
+    """
     turn = np.linspace(2 * np.pi, 0, 361)
     outward = np.column_stack([np.cos(turn), np.sin(turn)])
     xy = forest.side_m / 2 * (1 + np.clip(3 * outward, -1, 1)) + (forest.reach_m + 2) * outward
     up_m = np.stack([np.full(len(turn), -4.0), rng.uniform(13, 16, len(turn))])
+    if forest.conditions.backlight:
+        up_m[1] *= np.clip(0.35 - outward @ SUN[:2], 0.03, 1)
     xyz_m = forest.ground.under(xy) + up_m[..., None] * [0, 0, 1]
     around_m = np.append(0, np.cumsum(np.linalg.norm(np.diff(xy, axis=0), axis=1)))
-    texels = np.stack([np.tile(42 * around_m, (2, 1)), 9 * xyz_m[..., 2]], axis=-1)
-    wall = sheet(xyz_m, texels, Material.BACKDROP, (1.0, 1.0, 1.0) if forest.conditions.rough else (2.6,) * 3)
+    along_m = np.stack([np.tile(around_m, (2, 1)), xyz_m[..., 2]], axis=-1)
+    if forest.conditions.varied_bark:
+        wall = sheet(xyz_m, along_m * [14, 18], Material.FAR_LEAVES)
+    else:
+        wall = sheet(
+            xyz_m, along_m * [42, 9], Material.BACKDROP, (1.0 if forest.conditions.rough else 2.6,) * 3
+        )
     wall.paint[:, 2:] = 0.95, 0.0
     return wall
 

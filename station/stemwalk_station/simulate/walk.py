@@ -10,8 +10,8 @@ import numpy as np
 from stemwalk_shared.frames import enu_from_pole
 from stemwalk_shared.survey import VIEWS, Header, Note
 from stemwalk_shared.survey_writer import SurveyWriter
-from stemwalk_station.simulate.camera import encode_jpeg
 from stemwalk_station.simulate.pole_scene import PoleScene
+from stemwalk_station.simulate.render.camera import encode_jpeg
 from stemwalk_station.simulate.sensors import Compass, Receiver
 from stemwalk_station.simulate.truth import STARTED, write_poses
 

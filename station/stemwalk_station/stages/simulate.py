@@ -1,6 +1,7 @@
 """Render a survey of a known forest."""
 
 import json
+from collections.abc import Sequence
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -11,6 +12,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.lock import locked
 from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
+from stemwalk_station.simulate.render.textures import Surface
 from stemwalk_station.simulate.walk import write_walk
 from stemwalk_station.stages.engine.option_ranges import check_range
 from stemwalk_station.stages.engine.run import Run, log
@@ -36,13 +38,15 @@ def simulate_survey(
     render_survey(Path(out), seed, side_m, width_px, CLEAN if clean else ROUGH)
 
 
-def render_survey(out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions) -> None:
+def render_survey(
+    out: Path, seed: int, side_m: float, width_px: int, conditions: Conditions, barks: Sequence[Surface] = ()
+) -> None:
     """The walk appears only when it is whole, so that part of a plot is never taken for all of it."""
     _refuse_to_overwrite(out)
     with locked(out / ".lock", out), scratch_folder(out / _UNFINISHED, out) as unfinished:
         run = Run(unfinished)
         with run.timed("rendering"):
-            scene = PoleScene(seed, side_m, width_px, conditions)
+            scene = PoleScene(seed, side_m, width_px, conditions, barks)
             write_walk(scene, unfinished / "walk", unfinished / "truth", run.each)
         for name in ("walk", "truth"):
             if (out / name).exists():

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from stemwalk_shared.frames import pole_from_camera
-from stemwalk_station.simulate.camera import Studio, TrueLens
 from stemwalk_station.simulate.conditions import ROUGH
 from stemwalk_station.simulate.forest import grow_forest
-from stemwalk_station.simulate.mesh import board, sheet
-from stemwalk_station.simulate.textures import Material
+from stemwalk_station.simulate.render.camera import Studio, TrueLens
+from stemwalk_station.simulate.render.mesh import board, sheet
+from stemwalk_station.simulate.render.textures import Material
 
 LENS = TrueLens((750, 500), 520.0, (379.3, 246.1), (-0.07, 0.02, 3e-4, -2e-4))
 

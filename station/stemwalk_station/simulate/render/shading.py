@@ -5,23 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from stemwalk_station.simulate.textures import FLECK_SIZE, LEVELS, SIZE
+from stemwalk_station.simulate.render.textures import FLECK_SIZE, LEVELS, Swatches
 
 compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 _f, _i, _u = np.float32, np.int32, np.uint32  # numba widens to 64 bits unless it is told not to
 
 
 class Look(NamedTuple):
-    """What colours a surface. `material` and `tint` are by part, and end with the sky."""
+    """What colours a surface. `material`, `tint` and `coats` are by part, and end with the sky."""
 
     material: np.ndarray
     tint: np.ndarray
-    texels: np.ndarray  # each holds a square of four greys
-    level_starts: np.ndarray  # (material, level)
-    palettes: np.ndarray
+    coats: np.ndarray
+    swatches: Swatches
     flecks: np.ndarray
     sun: float
     haze: np.ndarray  # RGB, and the distance at which it hides half of a surface
+    linear: bool  # give light, which is the square of the display value
 
 
 @compiled
@@ -37,12 +37,13 @@ def shade(
 ) -> None:
     """Sum the fragments of a row into `colours`, which is red, green and blue of each pixel in turn."""
     count = len(triangle)
-    work = np.empty((11, count), np.float32)
+    work = np.empty((12, count), np.float32)
     depth, u, v, mip, skylight, sunlight = work[0], work[1], work[2], work[3], work[4], work[5]
-    fleck_u, fleck_v, fine, coarse, fleck = work[6], work[7], work[8], work[9], work[10]
-    level = np.empty(count, np.int32)
+    fleck_u, fleck_v, fine, coarse, fleck, coat = work[6], work[7], work[8], work[9], work[10], work[11]
+    level, size = np.empty(count, np.int32), np.empty(count, np.int32)
     start = np.empty((2, count), np.int32)
-    material, tint, level_starts, palettes = look.material, look.tint, look.level_starts, look.palettes
+    material, tint, coats = look.material, look.tint, look.coats
+    texels, level_starts, sizes, palettes = look.swatches
 
     for i in range(count):
         t, x, y = triangle[i], place[0, i], place[1, i] + _f(row)
@@ -51,6 +52,7 @@ def shade(
         at_v = (planes[t, 2, 0] * x + planes[t, 2, 1] * y + planes[t, 2, 2]) * z
         skylight[i] = (planes[t, 3, 0] * x + planes[t, 3, 1] * y + planes[t, 3, 2]) * z
         sunlight[i] = (planes[t, 4, 0] * x + planes[t, 4, 1] * y + planes[t, 4, 2]) * z
+        coat[i] = (planes[t, 5, 0] * x + planes[t, 5, 1] * y + planes[t, 5, 2]) * z
         # The pixel's footprint in texels, leaning to its short side so that the far ground stays sharp.
         ux, vx = planes[t, 1, 0] - at_u * planes[t, 0, 0], planes[t, 2, 0] - at_v * planes[t, 0, 0]
         uy, vy = planes[t, 1, 1] - at_u * planes[t, 0, 1], planes[t, 2, 1] - at_v * planes[t, 0, 1]
@@ -62,12 +64,13 @@ def shade(
         level[i] = _i(mip[i])
     for i in range(count):
         look_up = material[parts[triangle[i]]]
+        size[i] = sizes[look_up]
         start[0, i], start[1, i] = (
             level_starts[look_up, _u(level[i])],
             level_starts[look_up, _u(level[i] + 1)],
         )
-    _sample(look.texels, start[0], SIZE, level, 0, u, v, fine)
-    _sample(look.texels, start[1], SIZE, level, 1, u, v, coarse)
+    _sample(texels, start[0], size, level, 0, u, v, fine)
+    _sample(texels, start[1], size, level, 1, u, v, coarse)
     for i in range(count):
         fine[i] += (coarse[i] - fine[i]) * (mip[i] - _f(level[i]))
 
@@ -76,8 +79,8 @@ def shade(
             a, b, c, d = to_flecks[axis, 0], to_flecks[axis, 1], to_flecks[axis, 2], to_flecks[axis, 3]
             for i in range(count):
                 along[i] = (a * place[0, i] + b * (place[1, i] + _f(row)) + c) * depth[i] + d
-        level[:] = 0
-        _sample(look.flecks, level, FLECK_SIZE, level, 0, fleck_u, fleck_v, fleck)
+        level[:], size[:] = 0, FLECK_SIZE
+        _sample(look.flecks, level, size, level, 0, fleck_u, fleck_v, fleck)
         sun = _f(look.sun / 255)
         for i in range(count):
             skylight[i] += sun * sunlight[i] * fleck[i]
@@ -86,19 +89,31 @@ def shade(
     colours[:] = 0
     for i in range(count):
         part, share = parts[triangle[i]], place[2, i]
-        hazy = share * depth[i] / (depth[i] + half_m) if triangle[i] else _f(0)
-        light = skylight[i] * (share - hazy) if triangle[i] else share
+        hazy = depth[i] / (depth[i] + half_m) if triangle[i] else _f(0)
+        light = skylight[i] * (_f(1) - hazy) if triangle[i] else _f(1)
         look_up, grey, at = material[part], np.uint8(_i(fine[i])), _u(3 * _i(place[0, i] + _f(0.5)))
-        colours[at] += light * tint[part, 0] * palettes[look_up, grey, 0] + hazy * red
-        colours[at + _u(1)] += light * tint[part, 1] * palettes[look_up, grey, 1] + hazy * green
-        colours[at + _u(2)] += light * tint[part, 2] * palettes[look_up, grey, 2] + hazy * blue
+        r = tint[part, 0] * palettes[look_up, grey, 0]
+        g = tint[part, 1] * palettes[look_up, grey, 1]
+        b = tint[part, 2] * palettes[look_up, grey, 2]
+        if coat[i] != 0:
+            covered = min(max(_f(5) * (abs(coat[i]) - _f(0.1) - fine[i] * _f(0.7 / 255)), _f(0)), _f(1))
+            which, relief = _u(coat[i] < 0), _f(0.75) + fine[i] * _f(0.5 / 255)
+            r += covered * (relief * coats[part, which, 0] - r)
+            g += covered * (relief * coats[part, which, 1] - g)
+            b += covered * (relief * coats[part, which, 2] - b)
+        r, g, b = light * r + hazy * red, light * g + hazy * green, light * b + hazy * blue
+        if look.linear:
+            r, g, b = r * r, g * g, b * b
+        colours[at] += share * r
+        colours[at + _u(1)] += share * g
+        colours[at + _u(2)] += share * b
 
 
 @compiled
 def _sample(
     texels: np.ndarray,
     start: np.ndarray,
-    size: int,
+    size: np.ndarray,
     level: np.ndarray,
     coarser: int,
     u: np.ndarray,
@@ -111,7 +126,7 @@ def _sample(
     right, down = np.empty(count, np.float32), np.empty(count, np.float32)
     for i in range(count):
         halvings = _i(level[i] + coarser)
-        scale, side = _f(_i((127 - halvings) << 23).view(np.float32)), _i(_i(size) >> halvings)
+        scale, side = _f(_i((127 - halvings) << 23).view(np.float32)), _i(size[i] >> halvings)
         x, y = u[i] * scale - _f(0.5), v[i] * scale - _f(0.5)
         left, top = np.floor(x), np.floor(y)
         right[i], down[i] = x - left, y - top

@@ -1,7 +1,9 @@
 """Grey textures that tile, with their mip levels, and the colours that each material makes of them."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -19,6 +21,24 @@ class Material(IntEnum):
     LEAF = 3
     BACKDROP = 4
     PAINT = 5
+    BIRCH_BARK = 6
+    FAR_LEAVES = 7
+
+
+class Surface(NamedTuple):
+    """A material of the caller's own. These are numbered on from the last `Material`."""
+
+    tile: np.ndarray  # square greys; the side is a power of two, and at least 2 ** LEVELS
+    palette: np.ndarray  # (256, 3): the colour of each grey
+
+
+class Swatches(NamedTuple):
+    """Every material's texture and colours."""
+
+    texels: np.ndarray  # each holds a square of four greys
+    level_starts: np.ndarray  # (material, level)
+    sizes: np.ndarray  # (material,)
+    palettes: np.ndarray  # (material, grey, RGB)
 
 
 # Per material: which texture it shows, and its colours from the darkest texel to the brightest.
@@ -29,30 +49,47 @@ _LOOKS = {
     Material.LEAF: (0, [(26, 48, 20), (42, 74, 30), (56, 94, 38), (72, 112, 44), (108, 140, 58)]),
     Material.BACKDROP: (1, [(22, 23, 20), (38, 40, 32), (54, 49, 41), (68, 62, 51), (100, 108, 80)]),
     Material.PAINT: (0, [(255, 255, 255)] * 5),
+    Material.BIRCH_BARK: (1, [(24, 22, 20), (70, 64, 60), (196, 190, 178), (212, 208, 200), (226, 222, 214)]),
+    Material.FAR_LEAVES: (0, [(6, 9, 5), (18, 27, 13), (44, 62, 28), (92, 116, 48), (170, 186, 96)]),
 }
-TEXTURE_OF = np.array([_LOOKS[material][0] for material in Material])
 
 
-def palettes() -> np.ndarray:
-    """(material, grey, RGB)."""
+def swatches(extra: Sequence[Surface] = ()) -> Swatches:
+    """The `Material`s, then the `extra` ones."""
+    levels = [*_painted_levels(), *(level for surface in extra for level in _mip_levels(surface.tile))]
+    starts = np.cumsum([0] + [len(level) for level in levels[:-1]]).reshape(-1, LEVELS)
+    texture_of = [_LOOKS[material][0] for material in Material] + list(range(2, len(starts)))
     stops = np.array([_LOOKS[material][1] for material in Material], np.float32)
     at = np.linspace(0, 4, 256)
     below = np.minimum(at.astype(int), 3)
     share = (at - below)[:, None].astype(np.float32)
-    return np.ascontiguousarray(stops[:, below] * (1 - share) + stops[:, below + 1] * share)
+    painted = stops[:, below] * (1 - share) + stops[:, below + 1] * share
+    return Swatches(
+        np.concatenate(levels),
+        starts[texture_of],
+        np.array([SIZE] * len(Material) + [len(surface.tile) for surface in extra], np.int32),
+        np.array([*painted, *(surface.palette for surface in extra)], np.float32),
+    )
+
+
+def patches(rng: np.random.Generator, xyz_m: np.ndarray, size_m: float) -> np.ndarray:
+    """A smooth random field of unit variance at points (n, 3), in patches about `size_m` apart."""
+    waves = rng.normal(0, 2 * np.pi / size_m / np.sqrt(3), (3, 12))
+    return np.sin(xyz_m @ waves + rng.uniform(0, 2 * np.pi, 12)).sum(axis=1) / np.sqrt(6)
 
 
 @cache
-def mip_maps() -> tuple[np.ndarray, np.ndarray]:
-    """All texels in one array, and where each (texture, level) starts."""
+def _painted_levels() -> list[np.ndarray]:
     rng = np.random.default_rng(0)
+    return [*_mip_levels(_litter(rng)), *_mip_levels(_furrows(rng))]
+
+
+def _mip_levels(tile: np.ndarray) -> list[np.ndarray]:
     levels = []
-    for texture in (_litter(rng), _furrows(rng)):
-        for _ in range(LEVELS):
-            levels.append(_squares(texture))
-            texture = cv2.resize(texture, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    starts = np.cumsum([0] + [len(level) for level in levels[:-1]])
-    return np.concatenate(levels), starts.reshape(2, LEVELS)
+    for _ in range(LEVELS):
+        levels.append(_squares(tile))
+        tile = cv2.resize(tile, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    return levels
 
 
 def sun_flecks(rng: np.random.Generator) -> np.ndarray:

@@ -1,18 +1,21 @@
 """A camera in a scene: the pinhole picture, then the lens, the shake and the sensor's noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import cv2
 import numpy as np
 
-from stemwalk_station.simulate import raster, textures
 from stemwalk_station.simulate.forest import Forest
-from stemwalk_station.simulate.mesh import GUSTS, SUN, Part, join_parts
-from stemwalk_station.simulate.shading import Look
+from stemwalk_station.simulate.render import raster, textures
+from stemwalk_station.simulate.render.mesh import GUSTS, SUN, Part, join_parts
+from stemwalk_station.simulate.render.sensor import develop
+from stemwalk_station.simulate.render.shading import Look
 
 _SOFTNESS_PX = 0.55  # of the lens
 _SKY = (0.86, 0.9, 0.97)
+_GLARING_SKY = (1.5, 1.5, 1.45)
 _NOISE = 1.8  # grey levels
 
 
@@ -73,23 +76,24 @@ def make_lens(
 class Studio:
     """A forest that is ready to be photographed, from any thread."""
 
-    def __init__(self, forest: Forest, parts: list[Part]) -> None:
+    def __init__(self, forest: Forest, parts: list[Part], surfaces: Sequence[textures.Surface] = ()) -> None:
         self._conditions = forest.conditions
         self._mesh = join_parts(parts)
         rng = np.random.default_rng([forest.seed, 3])
-        texels, starts = textures.mip_maps()
-        haze = (52, 58, 52, 110) if forest.conditions.rough else (165, 182, 165, 130)
         self._look = Look(
             np.append(self._mesh.material, np.uint8(textures.Material.PAINT)),
-            np.vstack([self._mesh.tint, _SKY], dtype=np.float32),
-            texels,
-            starts[textures.TEXTURE_OF],
-            textures.palettes(),
+            np.vstack(
+                [self._mesh.tint, _GLARING_SKY if forest.conditions.backlight else _SKY], dtype=np.float32
+            ),
+            np.pad(self._mesh.coats, ((0, 1), (0, 0), (0, 0))),
+            textures.swatches(surfaces),
             textures.sun_flecks(rng),
             float(forest.conditions.sun),
-            np.array((150, 165, 180, 1500) if forest.from_above else haze, np.float32),
+            np.array(_haze(forest), np.float32),
+            forest.conditions.real_sensor,
         )
-        self._noise = np.rint(_NOISE * rng.standard_normal(1 << 20, np.float32)).astype(np.int8)
+        self._unit_noise = rng.standard_normal(1 << 20, np.float32)
+        self._noise = np.rint(_NOISE * self._unit_noise).astype(np.int8)
 
     def photograph(
         self,
@@ -120,10 +124,12 @@ class Studio:
         points, shown = raster.project(self._mesh, gusts_m, camera, width, height)
         triangles = raster.set_up(self._mesh, points, shown, height)
         bands = raster.sort_into_bands(triangles[1], height)
-        image = np.empty((height, width, 3), np.uint8)
+        image = np.empty((height, width, 3), np.float32 if self._look.linear else np.uint8)
         raster.draw(triangles, bands, self._look, to_flecks.astype(np.float32), gain, image)
 
         photo = cv2.filter2D(cv2.remap(image, where, None, cv2.INTER_LINEAR), -1, kernel)  # type: ignore[call-overload]
+        if self._look.linear:
+            return develop(photo, _shuffled(self._unit_noise, photo.shape, rng), rng)
         return self.with_noise(photo, rng)
 
     def sees(
@@ -144,14 +150,29 @@ class Studio:
         return seen
 
     def with_noise(self, photo: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        noise = np.resize(np.roll(self._noise, rng.integers(len(self._noise))), photo.shape)
-        return cv2.add(photo, noise, dtype=cv2.CV_8U)
+        return cv2.add(photo, _shuffled(self._noise, photo.shape, rng), dtype=cv2.CV_8U)
 
 
 def encode_jpeg(photo: np.ndarray) -> bytes:
     return cv2.imencode(".jpg", cv2.cvtColor(photo, cv2.COLOR_RGB2BGR), [cv2.IMWRITE_JPEG_QUALITY, 90])[
         1
     ].tobytes()
+
+
+def _haze(forest: Forest) -> tuple[float, ...]:
+    """The air's colour, and the distance at which it hides half of a surface."""
+    conditions = forest.conditions
+    if forest.from_above:
+        return 150, 165, 180, 1500
+    if conditions.mist_m:
+        return 178, 184, 188, conditions.mist_m
+    if conditions.backlight:
+        return 210, 200, 150, 160
+    return (52, 58, 52, 110) if conditions.rough else (165, 182, 165, 130)
+
+
+def _shuffled(noise: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    return np.resize(np.roll(noise, rng.integers(len(noise))), shape)
 
 
 def _projection(matrix: np.ndarray, centre_m: np.ndarray, world_from_camera: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stemwalk_station.simulate.textures import SIZE, Material
+from stemwalk_station.simulate.render.textures import SIZE, Material
 
 SUN = np.array([0.38, -0.47, 0.797])  # towards the sun
 GUSTS = 64  # leaves move in this many independent groups
@@ -16,13 +16,21 @@ class Mesh(NamedTuple):
     """A part is a run of faces with one material and tint; its own inner edges are not anti-aliased."""
 
     xyz_m: np.ndarray  # (n, 3)
-    paint: np.ndarray  # (n, 4): texel u and v, light from the sky, light from the sun
+    paint: np.ndarray  # (n, 5): texel u and v, light from the sky, light from the sun, the coat's amount
     gust: np.ndarray  # (n,) the group that a vertex sways with; 0 stands still
     faces: np.ndarray  # (m, 3), anticlockwise from outside
     part_of: np.ndarray  # (m,)
     material: np.ndarray  # (parts,)
     tint: np.ndarray  # (parts, 3)
     two_sided: np.ndarray  # (parts,)
+    coats: np.ndarray  # (parts, 2, 3)
+
+
+class Coat(NamedTuple):
+    """Moss, lichen or snow. It fills a surface's hollows first, which makes its border ragged."""
+
+    amount: np.ndarray  # (n,): 0 is bare, 1 is covered by the first colour, and -1 by the second
+    colours: ArrayLike  # (2, 3)
 
 
 @dataclass(frozen=True)
@@ -30,30 +38,32 @@ class Part:
     xyz_m: np.ndarray
     paint: np.ndarray
     faces: np.ndarray
-    material: Material
+    material: int
     tint: ArrayLike = (1.0, 1.0, 1.0)
     two_sided: bool = False
     gust: np.ndarray | None = None
+    coat: Coat | None = None
 
 
 def join_parts(parts: list[Part]) -> Mesh:
     starts = np.cumsum([0] + [len(part.xyz_m) for part in parts[:-1]])
     gusts = [np.zeros(len(part.xyz_m)) if part.gust is None else part.gust for part in parts]
+    coats = [part.coat or Coat(np.zeros(len(part.xyz_m)), np.zeros((2, 3))) for part in parts]
+    paint = np.vstack([part.paint for part in parts]), np.concatenate([coat.amount for coat in coats])
     return Mesh(
         np.vstack([part.xyz_m for part in parts]).astype(np.float32),
-        np.vstack([part.paint for part in parts]).astype(np.float32),
+        np.column_stack(paint).astype(np.float32),
         np.concatenate(gusts).astype(np.uint8),
         np.vstack([part.faces + start for part, start in zip(parts, starts, strict=True)]).astype(np.uint32),
         np.repeat(np.arange(len(parts), dtype=np.uint32), [len(part.faces) for part in parts]),
         np.array([part.material for part in parts], np.uint8),
         np.array([part.tint for part in parts], np.float32),
         np.array([part.two_sided for part in parts]),
+        np.array([coat.colours for coat in coats], np.float32),
     )
 
 
-def sheet(
-    xyz_m: np.ndarray, texels: np.ndarray, material: Material, tint: ArrayLike = (1.0, 1.0, 1.0)
-) -> Part:
+def sheet(xyz_m: np.ndarray, texels: np.ndarray, material: int, tint: ArrayLike = (1.0, 1.0, 1.0)) -> Part:
     """A grid (rows, columns, 3), whose outside has the columns going right and the rows going up."""
     normal = np.cross(np.gradient(xyz_m, axis=1), np.gradient(xyz_m, axis=0))
     if np.array_equal(xyz_m[:, 0], xyz_m[:, -1]):  # a tube must show no seam
@@ -104,6 +114,20 @@ def leaves(
     faces = np.arange(3 * count).reshape(-1, 3)
     gust = np.repeat(rng.integers(1, GUSTS, count), 3)
     return Part(xyz_m.reshape(-1, 3), paint.reshape(-1, 4), faces, Material.LEAF, tint, True, gust)
+
+
+def blades(
+    rng: np.random.Generator, corners_m: np.ndarray, tint: ArrayLike, light: np.ndarray, gust: np.ndarray
+) -> Part:
+    """Leaves with given corners (n, 3, 3), each corner's `light` (n, 3), and each leaf's `gust` (n,)."""
+    count = len(corners_m)
+    normal = _unit(np.cross(corners_m[:, 1] - corners_m[:, 0], corners_m[:, 2] - corners_m[:, 0]))
+    paint = np.empty((count, 3, 4))
+    paint[..., :2] = rng.uniform(0, SIZE, (count, 1, 2)) + 110 * (corners_m - corners_m[:, :1])[..., :2]
+    paint[..., 2], paint[..., 3] = light, 0.8 * np.abs(normal @ SUN)[:, None]
+    faces = np.arange(3 * count).reshape(-1, 3)
+    xyz_m = corners_m.reshape(-1, 3)
+    return Part(xyz_m, paint.reshape(-1, 4), faces, Material.LEAF, tint, True, np.repeat(gust, 3))
 
 
 def board(pattern: np.ndarray, corners_m: np.ndarray) -> list[Part]:

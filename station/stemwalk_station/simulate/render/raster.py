@@ -7,8 +7,8 @@ staggered, so that a stem's edge is resolved to an eighth of a pixel.
 
 import numpy as np
 
-from stemwalk_station.simulate.mesh import Mesh
-from stemwalk_station.simulate.shading import Look, compiled, shade
+from stemwalk_station.simulate.render.mesh import Mesh
+from stemwalk_station.simulate.render.shading import Look, compiled, shade
 
 _BAND = 2  # rows of pixels whose samples fit the processor's cache
 _NEAREST_M = 0.02
@@ -45,12 +45,12 @@ def project(mesh: Mesh, gusts_m: np.ndarray, camera: np.ndarray, width: int, hei
 def set_up(mesh: Mesh, points: np.ndarray, shown: np.ndarray, height: int) -> tuple:
     """For each triangle that faces the camera: its edges, rows of samples, part, and planes.
 
-    An edge is x = a y + b with a side (+1 bounds on the left). A plane is a x + b y + c; the five planes
+    An edge is x = a y + b with a side (+1 bounds on the left). A plane is a x + b y + c; the six planes
     are 1 / depth, and each of the vertices' `paint` over depth. Triangle 0 is the sky, which is
     one more part than the mesh has.
     """
     edges = np.empty((len(shown) + 1, 3, 3))
-    planes = np.zeros((len(shown) + 1, 5, 3), np.float32)
+    planes = np.zeros((len(shown) + 1, 6, 3), np.float32)
     rows = np.zeros((len(shown) + 1, 2), np.int32)
     parts = np.full(len(shown) + 1, len(mesh.material), np.uint32)
     lines = np.empty((3, 3))
@@ -81,7 +81,7 @@ def set_up(mesh: Mesh, points: np.ndarray, shown: np.ndarray, height: int) -> tu
         for term in range(3):
             wa, wb, wc = lines[0, term] / volume, lines[1, term] / volume, lines[2, term] / volume
             planes[count, 0, term] = wa + wb + wc
-            for k in range(4):
+            for k in range(5):
                 planes[count, k + 1, term] = (
                     wa * mesh.paint[a, k] + wb * mesh.paint[b, k] + wc * mesh.paint[c, k]
                 )
@@ -176,7 +176,10 @@ def _list_fragments(
 def draw(
     triangles: tuple, bands: tuple, look: Look, to_flecks: np.ndarray, gain: float, image: np.ndarray
 ) -> None:
-    """Fill `image` (RGB). `to_flecks` (2 x 4) takes (x, y, 1) times depth to a texel of the sun flecks."""
+    """Fill `image` (RGB), which is bytes, or floats if the look is linear.
+
+    `to_flecks` (2 x 4) takes (x, y, 1) times depth to a texel of the sun flecks.
+    """
     edges, rows, parts, planes = triangles
     starts, members = bands
     height, width = image.shape[:2]
@@ -186,6 +189,7 @@ def draw(
     across = np.empty(3 * width, np.float32)  # the lens darkens the corners
     for i in range(3 * width):
         across[i] = 0.5 * gain * (i // 3 / width - 0.5) ** 2
+    brightest = np.float32(_FAR if look.linear else 255)
     pixels = image.reshape(height, 3 * width)
     for band in range(len(starts) - 1):
         _cover(members[starts[band] : starts[band + 1]], edges, rows, planes, 2 * _BAND * band, nearest)
@@ -195,5 +199,5 @@ def draw(
             exposure = np.float32(gain * (1 - 0.5 * ((row - height / 2) / width) ** 2))
             for i in range(3 * width):
                 pixels[row, i] = np.int32(
-                    min(max(colours[i] * (exposure - across[i]), np.float32(0)), np.float32(255))
+                    min(max(colours[i] * (exposure - across[i]), np.float32(0)), brightest)
                 )

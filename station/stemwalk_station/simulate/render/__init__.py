@@ -1,0 +1,1 @@
+"""Turn triangles into photos."""
