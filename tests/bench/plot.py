@@ -2,6 +2,7 @@
 
     python tests/bench/plot.py                       a small plot
     python tests/bench/plot.py rough20 clean20 --keep renders --peer-stations 10
+    python tests/bench/plot.py herbs-1 hard-2 --keep renders --warm --peer-stations 0
     python tests/bench/plot.py --list
 
 Every run is a new process and starts from an empty result folder. Rendering is not timed.
@@ -19,9 +20,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
+from hard_stands import WIDTH_PX, hard_case, judge, print_judged
+from photographed_bark import FOLDER as BARK_FOLDER
+from photographed_bark import photographed_barks
 
 from stemwalk_shared.survey_reader import read_survey
-from stemwalk_station.simulate.conditions import CLEAN, ROUGH
+from stemwalk_station.simulate.conditions import CLEAN, HARD_STANDS, ROUGH
 
 SHARED_WALK = Path(__file__).resolve().parents[3] / "shared" / "data" / "survey"
 STATION_S = 6.0
@@ -180,12 +184,13 @@ def print_errors(scores):
 def rendered(name, folder):
     from stemwalk_station.stages.simulate import is_rendered, render_survey
 
-    if CASES[name] is None:
+    if name == "shared":
         return SHARED_WALK
-    seed, side_m, conditions = CASES[name]
-    if not is_rendered(folder / name, seed, side_m, 1500, conditions):
+    hard = hard_case(name)
+    (seed, side_m, conditions), width_px = hard or CASES[name], WIDTH_PX if hard else 1500
+    if not is_rendered(folder / name, seed, side_m, width_px, conditions):
         print(f"rendering {name}", file=sys.stderr, flush=True)
-        render_survey(folder / name, seed, side_m, 1500, conditions)
+        render_survey(folder / name, seed, side_m, width_px, conditions, photographed_barks() if hard else ())
     return folder / name
 
 
@@ -206,6 +211,8 @@ def benchmark(names, folder, cold, peer_stations, scratch):
             print_costs(name, costs)
             scores[name], totals[name] = score_result(out, case / "truth"), costs["total"]
     print_errors(scores)
+    if hard := list(filter(hard_case, scores)):
+        print_judged({name: judge(folder / "results" / name, cases[name] / "truth") for name in hard})
 
     each_s = {name: total.wall_s / scores[name].photos for name, total in totals.items()}
     cores = f"On {psutil.cpu_count()} cores"
@@ -241,6 +248,13 @@ def benchmark(names, folder, cold, peer_stations, scratch):
     return len(scores) == len(cases)
 
 
+def expanded(word):
+    """The cases that a word on the command line stands for."""
+    if word.startswith("hard-"):
+        return [word.replace("hard", kind) for kind in HARD_STANDS]
+    return GROUPS.get(word, [word])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cases", nargs="*", default=["small"], help="cases or groups; see --list")
@@ -254,12 +268,15 @@ def main():
     options = parser.parse_args()
     if options.list:
         print("cases:", *CASES, "\ngroups:", *GROUPS)
+        print("hard stands:", *(f"{kind}-SEED" for kind in HARD_STANDS), "and, for all of them, hard-SEED")
         return
-    names = list(dict.fromkeys(name for word in options.cases for name in GROUPS.get(word, [word])))
-    if unknown := set(names) - set(CASES):
+    names = list(dict.fromkeys(name for word in options.cases for name in expanded(word)))
+    if unknown := {name for name in names if name not in CASES and not hard_case(name)}:
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
     if "shared" in names and not SHARED_WALK.is_dir():
         parser.error(f"the case shared needs {SHARED_WALK}")
+    if any(map(hard_case, names)) and not BARK_FOLDER.is_dir():
+        parser.error(f"the hard stands need {BARK_FOLDER}")
     if options.render_only and not options.keep:
         parser.error("--render-only needs --keep")
     with tempfile.TemporaryDirectory() as scratch:

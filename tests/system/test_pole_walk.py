@@ -145,7 +145,7 @@ def test_the_walk_is_synced_and_its_trees_are_measured(pole, stemwalk, tmp_path)
     assert [note.kind for note in survey.notes].count("corner") == (4 if WHOLE else 2)
     (tree,) = (note for note in survey.notes if note.kind == "tree")
     assert (tree.tag, tree.species) == ("007", "Spruce")
-    assert tree.pixel == pytest.approx((WIDTH_PX / 2, WIDTH_PX / 3), abs=4)
+    assert tree.pixel == pytest.approx((WIDTH_PX / 2, WIDTH_PX * 9 / 32), abs=4)
 
     done = stemwalk("plot", survey.folder, "-o", tmp_path / "out")
     assert done.returncode == 0, done.stderr

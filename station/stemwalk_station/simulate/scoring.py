@@ -58,6 +58,7 @@ class Score:
         """A stem that lacks a standard error or bounds counts as lying outside them."""
         ours, true = [pair.ours for pair in self.pairs], [pair.true for pair in self.pairs]
         dbh_error_cm = _numbers(ours, "dbh_cm") - _numbers(true, "dbh_cm")
+        dbh_rmse_cm = _rms(dbh_error_cm)
         height_m = _numbers(true, "height_m")
         height_error_m = _numbers(ours, "height_m") - height_m
         height_rmse_m = _rms(height_error_m)
@@ -67,7 +68,8 @@ class Score:
             "found": len(self.pairs),
             "false": len(self.false),
             "without_dbh": int(np.isnan(dbh_error_cm).sum()),
-            "dbh_rmse_cm": _rms(dbh_error_cm),
+            "dbh_rmse_cm": dbh_rmse_cm,
+            "dbh_rmse_share": dbh_rmse_cm and dbh_rmse_cm / float(_numbers(true, "dbh_cm").mean()),
             "dbh_bias_cm": _mean(dbh_error_cm),
             "smooth_dbh_rmse_cm": _rms(dbh_error_cm[_numbers(true, "smooth_bark") == 1]),
             "within_two_se": _mean(np.abs(dbh_error_cm) <= 2 * _numbers(ours, "dbh_se_cm")),

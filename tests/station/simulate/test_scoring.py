@@ -35,6 +35,7 @@ def test_each_figure_on_a_worked_example():
     expected = {"stems": 4, "found": 3, "false": 1, "without_dbh": 0, "without_height": 1}
     expected |= {"dbh_rmse_cm": (5 / 3) ** 0.5, "dbh_bias_cm": -1 / 3, "smooth_dbh_rmse_cm": 1}
     expected |= {"within_two_se": 1 / 3, "position_rmse_m": (0.17 / 3) ** 0.5, "within_bounds": 1 / 3}
+    expected["dbh_rmse_share"] = expected["dbh_rmse_cm"] / 25
     assert score.figures() == pytest.approx(
         expected | {"height_rmse_m": 2, "height_rmse_share": 0.1}, abs=1e-4
     )

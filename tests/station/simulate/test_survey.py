@@ -83,7 +83,9 @@ def test_the_pole_finds_a_scene_that_repeats_itself():
     scene = entry.load()(5, 4.0, 180, replace(CLEAN, enlarged_px=300))
     foot_enu, heading_deg, _ = scene.route()[2]
     first, again, turned = (scene.render(foot_enu, heading_deg + turn, 0, 0) for turn in (0, 0, 30))
-    assert first["upper"].shape == (200, 300, 3) and scene.rig.cameras["upper"].focal_px == pytest.approx(207)
+    assert first["upper"].shape == (169, 300, 3) and scene.rig.cameras["upper"].focal_px == pytest.approx(
+        1964 * 300 / 4608
+    )
     assert np.array_equal(first["lower"], again["lower"])
     assert np.abs(first["lower"].astype(int) - turned["lower"]).mean() > 10
 
