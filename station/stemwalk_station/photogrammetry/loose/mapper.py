@@ -1,8 +1,9 @@
 """Place loose photos, from the ground or the air: pycolmap finds the poses, and all matches refine them."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 import numpy as np
 import pycolmap
@@ -41,7 +42,7 @@ def map_photos(photos: MatchedPhotos, threads: int) -> Block | None:
         return None
     pycolmap.logging.minloglevel = 3
     best = None
-    with TemporaryDirectory(prefix="stemwalk-") as folder:  # pycolmap reads its input only from a file
+    with _scratch_folder() as folder:  # pycolmap reads its input only from a file
         database = Path(folder, "matches.db")
         _write_database(database, photos)
         for mapper in (_globally, _incrementally):
@@ -54,6 +55,12 @@ def map_photos(photos: MatchedPhotos, threads: int) -> Block | None:
             if block and len(block.photos) >= 0.95 * joinable and explained > 0.8:
                 break
     return best[0] if best else None
+
+
+def _scratch_folder() -> TemporaryDirectory[str]:
+    """On Windows COLMAP spells paths in the system's code page, which may lack the user name's letters."""
+    place = None if gettempdir().isascii() else os.environ.get("PROGRAMDATA")
+    return TemporaryDirectory(prefix="stemwalk-", dir=place)
 
 
 def _largest_piece(links: np.ndarray, count: int) -> np.ndarray:
