@@ -1,9 +1,13 @@
 """Imports go down the layers that docs/architecture.md lists, and never up."""
 
 import ast
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
+TOPS = ("station", "device", "shared")
+MOST_FILES = 24
 MATHS = {
     "photogrammetry",
     "terrain",
@@ -41,6 +45,42 @@ def test_the_station_imports_only_downward():
             if upward or (own in MATHS and parts[1] == "simulate"):
                 wrong.append(f"{path.relative_to(station)} imports {name}")
     assert wrong == []
+
+
+def modules():
+    """Each module's dotted name, by its path."""
+    return {
+        path: ".".join(path.relative_to(ROOT / top).with_suffix("").parts).removesuffix(".__init__")
+        for top in TOPS
+        for path in (ROOT / top).rglob("*.py")
+    }
+
+
+def links():
+    """Every (importer, imported) among our modules, also of imports inside functions."""
+    names = modules()
+    paths = {name: path for path, name in names.items()}
+    for path, name in (found for top in TOPS for found in imports(top)):
+        if target := paths.get(name) or paths.get(name.rpartition(".")[0]):
+            yield path, target
+
+
+def check_no_circle(pairs):
+    graph = defaultdict(set)
+    for importer, imported in pairs:
+        if importer != imported:
+            graph[str(importer.relative_to(ROOT))].add(str(imported.relative_to(ROOT)))
+    assert len(graph) > 10
+    TopologicalSorter(graph).prepare()  # whose error lists the circle
+
+
+def test_no_modules_import_each_other():
+    check_no_circle(links())
+
+
+def test_no_folder_is_a_hall():
+    sizes = Counter(str(path.parent) for path in modules() if path.stem != "__init__")
+    assert {folder: size for folder, size in sizes.items() if size > MOST_FILES} == {}
 
 
 def test_the_pole_and_the_shared_package_stand_alone():
