@@ -102,15 +102,15 @@ def read_settings(data: Path) -> Settings:
 
 
 def read_small_text(path: Path, max_bytes: int) -> str:
-    """A file that someone may have edited on any computer. Raises ValueError if it is too large."""
+    """A file that someone may have edited. Raises ValueError if it is too large, or not UTF-8."""
     with path.open("rb") as file:
         content = file.read(max_bytes + 1)
     if len(content) > max_bytes:
         raise ValueError(f"is larger than {max_bytes} bytes")
     try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = content.decode("utf-8-sig")
     except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        raise ValueError("is not UTF-8 text, and must be saved as that") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

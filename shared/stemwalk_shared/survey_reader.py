@@ -1,6 +1,5 @@
 """Read a survey folder."""
 
-import codecs
 import json
 import math
 import re
@@ -84,7 +83,8 @@ def check_rig(rig: Rig) -> None:
 def read_header(folder: Path) -> Header:
     path = folder / "survey.json"
     try:
-        stored = json.loads(_text(path))
+        _check_utf8(path, text := _text(path))
+        stored = json.loads(text)
     except OSError as error:
         raise InputError(path, f"cannot be read ({error.strerror})", "Name a survey's folder.") from None
     except InputError:
@@ -130,19 +130,13 @@ def journal_lines(path: Path) -> list[str]:
 def _text(path: Path) -> str:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(path, f"is larger than {MAX_FILE_BYTES // 10**6} MB", _COPY_AGAIN)
-    content = path.read_bytes()
-    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return content.decode("utf-16", errors="replace")
-    # The pole writes ASCII. A line that is not UTF-8 was saved by an old Windows editor, or is torn.
-    lines = content.removeprefix(codecs.BOM_UTF8).split(b"\n")
-    return "\n".join(map(_decode, lines))
+    # A power cut may leave any bytes in a journal's last line, and they must cost only that line.
+    return path.read_bytes().decode("utf-8-sig", "surrogateescape")
 
 
-def _decode(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+def _check_utf8(path: Path, text: str) -> None:
+    if _HALF_A_LETTER.search(text):
+        raise InputError(path, "is not UTF-8 text", "Save it as UTF-8.")
 
 
 def _lines(path: Path, warnings: list[str]) -> Iterator[tuple[str, int, dict[str, Any]]]:
@@ -160,6 +154,10 @@ def _lines(path: Path, warnings: list[str]) -> Iterator[tuple[str, int, dict[str
             line = json.loads(text_line)
         except (ValueError, RecursionError):
             line = None
+        # People type only in notes. In UTF-16, which spells a brace with a zero, every line would look torn.
+        is_typed = isinstance(line, dict) and path.name == "notes.jsonl"
+        if is_typed or (number == 1 and set(text_line[2:4]) == {"{", "\0"}):
+            _check_utf8(path, text_line)
         if isinstance(line, dict):
             yield where, number, line
         else:

@@ -90,7 +90,7 @@ def test_low_voltage_and_heat(tmp_path):
     assert "83 °C" in found[1] and "voltage is low" in found[2]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_settings_as_editors_save_them(tmp_path, encoding):
     text = '[ntrip]\r\nhost = "h"\r\nmount = "M"\r\npassword = "clé"\r\n[cameras]\r\nlower = 6001234\r\n'
     (tmp_path / "pole.toml").write_bytes(text.encode(encoding))
@@ -100,6 +100,9 @@ def test_settings_as_editors_save_them(tmp_path, encoding):
         "6001234",
         Settings().gnss,
     )
+    (tmp_path / "pole.toml").write_bytes(text.encode("cp1252"))
+    with pytest.raises(InputError, match="is not UTF-8 text"):
+        read_settings(tmp_path)
 
 
 @pytest.mark.parametrize(

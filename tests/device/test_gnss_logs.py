@@ -201,10 +201,10 @@ def test_an_impossible_place_is_not_a_valid_gga(place):
     assert records(gga("120000", place=place)) == []
 
 
-def test_a_log_saved_as_utf16_or_without_its_last_line_end(tmp_path, capsys):
+def test_a_log_saved_with_a_byte_order_mark_and_without_its_last_line_end(tmp_path, capsys):
     text = (rmc("120000", "040527") + gga("120000")).decode().strip()
-    (tmp_path / "wide.txt").write_bytes(text.encode("utf-16"))
-    assert command(capsys, tmp_path / "wide.txt")[1][0]["ellipsoid_height_m"] == 592.3
+    (tmp_path / "log.txt").write_bytes(text.encode("utf-8-sig"))
+    assert command(capsys, tmp_path / "log.txt")[1][0]["ellipsoid_height_m"] == 592.3
 
 
 @pytest.mark.parametrize("content", [None, b"", b"no receiver wrote this\n", gga("120000")[:-8]])

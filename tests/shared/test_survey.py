@@ -97,14 +97,30 @@ def test_shots_cut_at_any_byte_are_resumed(writer):
         assert read_survey(writer.folder).shots == [*whole[: journal[: cut + 1].count(b"\n")], added]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("ending", ["\r\n", "\r"])
-def test_files_saved_again_by_an_editor_read_the_same(writer, encoding, ending):
+def test_files_saved_again_by_an_editor_read_the_same(writer, ending):
     before = read_survey(writer.folder)
     for path in (writer.folder / name for name in FILES):
         text = path.read_text().replace("\\u00fc", "ü").replace("\\u00f6", "ö")
-        path.write_bytes(text.replace("\n", ending).encode(encoding))
+        path.write_bytes(text.replace("\n", ending).encode("utf-8-sig"))
     assert read_survey(writer.folder) == before
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["survey.json", "notes.jsonl"])
+def test_another_encoding_is_refused_and_no_line_is_dropped(writer, name, encoding):
+    path = writer.folder / name
+    path.write_bytes(path.read_text().replace("{", '{"by": "Jürg", ', 1).encode(encoding))
+    with pytest.raises(InputError, match=f"{name}: is not UTF-8 text. Save it as UTF-8"):
+        read_survey(writer.folder)
+
+
+def test_any_bytes_in_a_torn_line_cost_only_that_line(writer):
+    before = read_survey(writer.folder)
+    with (writer.folder / "notes.jsonl").open("ab") as journal:
+        journal.write(b'{"kind": "tr\xff\xfe\0\0')
+    after = read_survey(writer.folder)
+    assert (after.notes, len(after.warnings)) == (before.notes, 1)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +178,8 @@ def test_fuzzed_files_give_a_usable_survey_or_one_error(writer):
         try:
             survey = read_survey(writer.folder)
         except InputError as error:
-            assert name == "survey.json" and "\n" not in str(error)
+            assert name == "survey.json" or (name, error.cause) == ("notes.jsonl", "is not UTF-8 text")
+            assert "\n" not in str(error)
             outcomes.add("refused")
         else:
             outcomes.add("read")

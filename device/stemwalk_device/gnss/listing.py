@@ -1,6 +1,5 @@
 """`stemwalk-pole gnss`: the epochs of a log or a port. It only listens, and sends nothing to a receiver."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -36,7 +35,9 @@ def read_epochs(source: str, baud: int) -> Iterator[Epoch]:
         count += len(epochs)
         yield from epochs
     if not count:
-        cure = "Check the baud rate." if is_port else "Name a receiver's NMEA log or its serial port."
+        cure = (
+            "Check the baud rate." if is_port else "Name a receiver's port, or its NMEA log, not in UTF-16."
+        )
         raise InputError(source, "gave no GGA sentence with a right checksum", cure)
 
 
@@ -48,13 +49,8 @@ def epoch_record(epoch: Epoch) -> dict[str, Any]:
 def _log_chunks(source: str) -> Iterator[bytes]:
     try:
         with Path(source).open("rb") as log:
-            chunk = log.read(1 << 16)
-            # PowerShell saves a terminal's output as UTF-16.
-            wide = chunk[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) and b"\0" in chunk[2:4]
-            decoder = codecs.getincrementaldecoder("utf-16")("replace")
-            while chunk:
-                yield decoder.decode(chunk).encode() if wide else chunk
-                chunk = log.read(1 << 16)
+            while chunk := log.read(1 << 16):
+                yield chunk
     except OSError as error:
         raise InputError(source, f"cannot be read ({error.strerror})", "Name a log or a port.") from None
 

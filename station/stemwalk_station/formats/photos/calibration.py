@@ -83,10 +83,9 @@ def _read_object(path: Path) -> dict[str, Any]:
     if len(content) > MOST_BYTES:
         raise InputError(path, "is too large for a calibration", _REMAKE)
     try:
-        try:
-            stored = json.loads(content)
-        except UnicodeDecodeError:  # only names can be other than ASCII, and none is used
-            stored = json.loads(content.decode("latin-1"))
+        stored = json.loads(content)
+    except UnicodeDecodeError:
+        raise InputError(path, "is not UTF-8 text", "Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(path, f"is not valid JSON ({error})", _REMAKE) from None
     if not isinstance(stored, dict):
