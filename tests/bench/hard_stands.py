@@ -55,7 +55,7 @@ def judge(result, truth):
         _, near = cameras.query([float(pair.true["east"]), float(pair.true["north"])], NEAREST_PHOTOS)
         ground_m = float(pair.ours["z_m"] or "nan") - too_high_m[near[near < len(true_m)]].mean()
         errors_m.append(ground_m - float(pair.true["ground_up"]))
-    return Judged(score, tuple(errors_m), len(getattr(saved, "possible_stems", ())))
+    return Judged(score, tuple(errors_m), len(saved.possible_stems))
 
 
 def print_judged(judged):

@@ -10,8 +10,11 @@ def simulate(
     side: Annotated[float, Option(metavar="M", help="Side of the square plot.")] = 12.0,
     width: Annotated[int, Option(metavar="PX", help="Width of the photos.")] = 1500,
     clean: Annotated[bool, Option("--clean", help="An easy stand: regular stems, even light.")] = False,
+    hard: Annotated[
+        str | None, Option(metavar="KIND", help="A hard stand: barks, herbs, backlit, thicket or giants.")
+    ] = None,
 ) -> None:
     """Render a survey of a known forest, with its truth beside it."""
     from stemwalk_station.stages.simulate import simulate_survey
 
-    simulate_survey(out, seed=seed, side_m=side, width_px=width, clean=clean)
+    simulate_survey(out, seed=seed, side_m=side, width_px=width, clean=clean, hard=hard)

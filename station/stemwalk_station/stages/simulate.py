@@ -10,7 +10,7 @@ from typing import Any
 from stemwalk_shared.durable import scratch_folder
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.lock import locked
-from stemwalk_station.simulate.conditions import CLEAN, ROUGH, Conditions
+from stemwalk_station.simulate.conditions import CLEAN, HARD_STANDS, ROUGH, Conditions
 from stemwalk_station.simulate.pole_scene import PoleScene
 from stemwalk_station.simulate.render.textures import Surface
 from stemwalk_station.simulate.walk import write_walk
@@ -29,13 +29,23 @@ def simulate_survey(
     side_m: float = 12.0,
     width_px: int = 1500,
     clean: bool = False,
+    hard: str | None = None,
 ) -> None:
     """Write a simulated survey to `out`/walk and its truth to `out`/truth, replacing an earlier pair."""
     if seed < 0:
         raise InputError(f"--seed {seed}", "is negative", "Give a whole number from 0 up.")
     check_range("--side", side_m, *SIDES_M, "metres")
     check_range("--width", width_px, *WIDTHS_PX, "pixels")
-    render_survey(Path(out), seed, side_m, width_px, CLEAN if clean else ROUGH)
+    conditions = CLEAN if clean else ROUGH
+    if hard is not None:
+        if hard not in HARD_STANDS:
+            raise InputError(
+                f"--hard {hard}", "is no kind of stand", f"Give one of {', '.join(HARD_STANDS)}."
+            )
+        if clean:
+            raise InputError(f"--hard {hard}", "cannot go with --clean", "Give one of the two.")
+        conditions = HARD_STANDS[hard]
+    render_survey(Path(out), seed, side_m, width_px, conditions)
 
 
 def render_survey(

@@ -106,10 +106,18 @@ def test_gnss_is_poor_in_the_way_asked_for(kind, expected):
 
 
 @pytest.mark.parametrize(
-    "option", [{"seed": -1}, {"side_m": 0.0}, {"side_m": float("nan")}, {"width_px": 10**6}]
+    "option",
+    [
+        {"seed": -1},
+        {"side_m": 0.0},
+        {"side_m": float("nan")},
+        {"width_px": 10**6},
+        {"hard": "x"},
+        {"hard": "herbs", "clean": True},
+    ],
 )
 def test_an_option_out_of_range_is_refused(tmp_path, option):
-    with pytest.raises(InputError, match=r"^--(seed|side|width) "):
+    with pytest.raises(InputError, match=r"^--(seed|side|width|hard) "):
         simulate_survey(tmp_path / "out", **option)
     assert not (tmp_path / "out").exists()
 
