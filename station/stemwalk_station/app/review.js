@@ -4,7 +4,7 @@ const token = document.querySelector('meta[name="token"]').content;
 const form = $("form");
 const FIELDS = ["species", "dbh_cm", "height_m", "status", "tag", "in_plot", "x_m", "y_m"];
 const FIELD_KEYS = { s: "species", d: "dbh_cm", h: "height_m", l: "status", t: "tag", i: "in_plot", m: "x_m", w: "why" };
-const BUTTON_KEYS = { j: "next", arrowdown: "next", k: "previous", arrowup: "previous", enter: "save", x: "drop", r: "repeat", a: "add", u: "undo" };
+const BUTTON_KEYS = { j: "next", arrowdown: "next", k: "previous", arrowup: "previous", enter: "save", y: "accept", x: "drop", r: "repeat", a: "add", u: "undo" };
 const MAP_PX = 400, MARGIN_PX = 24;
 
 let state, chosen, order = [], draft = null, lastSpecies = "", busy = false, mapView, poll;
@@ -12,6 +12,7 @@ const pictures = new Map();
 
 const treeOf = (id) => state.trees.find((tree) => tree.tree_id === id);
 const current = () => draft ?? treeOf(chosen);
+const isPossible = (tree) => tree?.tree_id < 0;  // undecided, or dismissed
 const shown = (value) => String(value ?? "");
 
 async function ask(route, query = {}, body) {
@@ -68,14 +69,16 @@ function show() {
   drawMap();
   drawList();
   form.hidden = !tree;
-  $("title").textContent = draft ? "New tree" : tree ? `Tree ${tree.tree_id}` : "No trees";
+  $("title").textContent = draft ? "New tree" : tree ? `${isPossible(tree) ? "Possible stem" : "Tree"} ${tree.label}` : "No trees";
   $("measured").textContent = tree?.summary ?? "Add one with A, then click on the map.";
   $("flags").replaceChildren(...(tree?.remarks ?? []).map((remark) => element("li", remark)));
   $("history").replaceChildren(...(tree?.history ?? []).map((line) => element("li", line)));
   for (const name of FIELDS) form[name].value = shown(tree?.[name]);
   form.height_m.placeholder = shown(tree?.estimated_height);
   form.why.value = "";
-  $("drop").firstChild.textContent = draft ? "Cancel" : tree?.state === "dropped" ? "Restore" : "Drop";
+  $("drop").firstChild.textContent = draft ? "Cancel" : isPossible(tree) ? "Dismiss" : tree?.state === "dropped" ? "Restore" : "Drop";
+  $("accept").hidden = !isPossible(tree);
+  $("save").hidden = form.x_m.readOnly = form.y_m.readOnly = isPossible(tree);
   $("repeat").firstChild.textContent = `Also ${lastSpecies}`;
   $("repeat").hidden = !lastSpecies;
   $("pictures").replaceChildren();
@@ -104,7 +107,7 @@ function drawList() {
   $("rows").replaceChildren(...order.map((id) => {
     const tree = trees.get(id);
     const row = element("tr", "", { class: `${tree.state} ${id === chosen ? "chosen" : ""}` });
-    row.append(element("td", id, { class: "n" }), element("td", tree.dbh_cm?.toFixed(1), { class: "n" }));
+    row.append(element("td", tree.label, { class: "n" }), element("td", tree.dbh_cm?.toFixed(1), { class: "n" }));
     row.append(element("td", tree.species), element("td", tree.state === "plain" ? "" : tree.state));
     row.onclick = () => choose(id);
     return row;
@@ -126,7 +129,7 @@ function drawMap() {
     const r = Math.min(14, Math.max(3, (scale * (tree.dbh_cm ?? 0)) / 100));
     parts.push(shape("circle", { cx, cy, r, class: tree.state }));
     if (tree === current()) parts.push(shape("circle", { cx, cy, r: r + 4, class: "chosen" }));
-    if (state.trees.length <= 120) parts.push(shape("text", { x: cx + r + 5, y: cy + 4 }, tree.tree_id));
+    if (state.trees.length <= 120) parts.push(shape("text", { x: cx + r + 5, y: cy + 4 }, tree.label));
   }
   const bar = [1, 2, 5, 10, 20, 50, 100, 200, 500].find((metres) => metres * scale > 35) ?? 1000;
   parts.push(shape("path", { d: `M8 ${MAP_PX - 13}v5h${bar * scale}v-5` }));
@@ -168,7 +171,7 @@ form.onsubmit = (event) => {
   const changed = FIELDS.filter((name) => form[name].value.trim() !== shown(tree[name]));
   if (draft || changed.includes("x_m") || changed.includes("y_m")) changed.push("x_m", "y_m");
   const values = Object.fromEntries(changed.map((name) => [name, form[name].value]));
-  send(draft ? "add" : "change", values, !draft);
+  send(draft ? "add" : isPossible(tree) ? "accept" : "change", values, !draft);
 };
 
 function startDraft(x, y) {
@@ -202,8 +205,10 @@ $("repeat").onclick = () => {
   form.species.value = lastSpecies;
   form.requestSubmit();
 };
+$("accept").onclick = () => isPossible(current()) && form.requestSubmit();
 $("drop").onclick = () => {
   if (draft || !current()) choose(chosen);
+  else if (isPossible(current())) send("dismiss", {}, true);
   else if (current().state === "dropped") send("restore");
   else send("drop", {}, true);
 };
@@ -219,6 +224,8 @@ document.onkeydown = (event) => {
   if (key === "enter" && event.target === form.in_plot) return form.requestSubmit();
   if (event.target.matches("input, select") || (key === "enter" && event.target.matches("button"))) return;
   if (!current() && !"au".includes(key)) return;
+  // Enter runs down a list of trees; it must not accept a possible stem on the way.
+  if (key === "enter" && isPossible(current())) return;
   if (key in FIELD_KEYS) {
     form[FIELD_KEYS[key]].focus();
     form[FIELD_KEYS[key]].select?.();

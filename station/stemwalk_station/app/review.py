@@ -19,11 +19,20 @@ from stemwalk_station.formats.photos.images import read_image
 from stemwalk_station.formats.store.edits import EDITS, read_edits, write_edits
 from stemwalk_station.formats.store.lock import InUseError, locked
 from stemwalk_station.formats.store.results import SUMMARY, summary_if_any
+from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.plot_results import refresh_results
 from stemwalk_station.stages.plot.plot_trees import list_trees
 from stemwalk_station.stages.plot.saved_photos import find_photos
 from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot
-from stemwalk_station.treelist.edits import MOST_LETTERS, Edit, Edits, checked_values, value_of
+from stemwalk_station.treelist.edits import (
+    ADDING,
+    DECISIONS,
+    MOST_LETTERS,
+    Edit,
+    Edits,
+    checked_values,
+    value_of,
+)
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree
 
@@ -72,7 +81,7 @@ class PlotUnderReview:
     def state(self) -> dict[str, Any]:
         with self._guard:
             saved, edits, trees = self._current()
-            return plot_state(trees, edits.edits, saved.layout) | {
+            return plot_state(trees, edits.edits, saved) | {
                 "name": saved.name,
                 "simulated": saved.simulated,
                 "run": saved.run,
@@ -106,13 +115,14 @@ class PlotUnderReview:
                     raise InputError("Undo", "has no edit to take back", _RELOAD)
                 undone = replace(edits.edits[number], undone=now)
                 edits = Edits(edits.maps, [*edits.edits[:number], undone, *edits.edits[number + 1 :]])
+            elif decided := _decided_already(request, trees):
+                return self.state() | {"edited": decided.tree_id}
             else:
                 number, edits = len(edits.edits), _with_edit(edits, request, saved, trees, now)
             write_edits(self._folder, edits)
             self.changed = self._stale = True
             self._start_refreshing()
-            edited = [tree.tree_id for tree in (*trees, *self._current()[2]) if number in tree.edits]
-            return self.state() | {"edited": edited[0] if edited else None}
+            return self.state() | {"edited": _edited(number, trees, self._current()[2])}
 
     def close(self) -> None:
         """Wait for the results to catch up."""
@@ -128,9 +138,7 @@ class PlotUnderReview:
             self._saved, self._stamp, self._edits = open_plot(self._folder), stamp, None
         edits = read_edits(self._folder)
         if self._edits is None or edits.edits != self._edits.edits:
-            self._trees = list_trees(
-                self._saved, edits, self._folder, log.warning if first else lambda _: None
-            )
+            self._trees, _ = list_trees(self._saved, edits, self._folder, Run(self._folder, quiet=not first))
             self._edits = edits
         if first and _lag_behind(self._folder):
             self._stale = True
@@ -165,8 +173,14 @@ class PlotUnderReview:
 
 def _with_edit(edits: Edits, request: dict[str, Any], saved: SavedPlot, trees: list[Tree], now: str) -> Edits:
     action, why = request.get("action", ""), request.get("why", "")
+    tree = None if action == "add" else _tree(trees, request.get("tree_id"))
     try:
-        values = checked_values(action, request.get("values", {}))
+        given = request.get("values", {})
+        if tree and (tree.tree_id < 0) != (action in DECISIONS):
+            raise ValueError("a possible stem, and nothing else, is accepted or dismissed")
+        if tree and action in DECISIONS and isinstance(given, dict):
+            given = given | {name: value_of(tree, name) for name in ("x_m", "y_m")}
+        values = checked_values(action, given)
         if not isinstance(why, str) or len(why) > MOST_LETTERS:
             raise ValueError(f"its reason must be text of at most {MOST_LETTERS} letters")
     except ValueError as error:
@@ -175,16 +189,32 @@ def _with_edit(edits: Edits, request: dict[str, Any], saved: SavedPlot, trees: l
     if not (maps and maps[-1].ids == stems.ids and np.array_equal(maps[-1].xyd, stems.xyd, equal_nan=True)):
         maps = [*maps, stems]
     edit = Edit(when=now, action=action, tree_id=0, map=len(maps) - 1, values=values, why=why.strip())
-    if action == "add":
-        used = [*(tree.tree_id for tree in trees), *(earlier.tree_id for earlier in edits.edits)]
-        edit = replace(edit, tree_id=max(used, default=0) + 1)
-    else:
-        tree = _tree(trees, request.get("tree_id"))
-        names = ("x_m", "y_m", "dbh_cm") if action == "drop" else values
-        original = {name: value_of(tree, name) for name in names}
-        added_by = tree.edits[0] if tree.index is None else None
-        edit = replace(edit, tree_id=tree.tree_id, added_by=added_by, original=original)
+    if tree:
+        names = {"drop": ("x_m", "y_m", "dbh_cm"), "accept": ("dbh_cm",), "dismiss": ()}.get(action, values)
+        edit = replace(edit, original={name: value_of(tree, name) for name in names})
+    if action in ADDING:
+        used = [*(other.tree_id for other in trees), *(earlier.tree_id for earlier in edits.edits)]
+        edit = replace(edit, tree_id=max([0, *used]) + 1)
+    elif tree and action != "dismiss":
+        adding = [number for number in tree.edits if edits.edits[number].action in ADDING]
+        edit = replace(edit, tree_id=tree.tree_id, added_by=adding[0] if tree.index is None else None)
     return Edits(maps, [*edits.edits, edit])
+
+
+def _edited(number: int, before: list[Tree], after: list[Tree]) -> int | None:
+    """The id that the tree of an edit has now. That of a possible stem changes as it is accepted."""
+    tree = next((tree for tree in (*after, *before) if number in tree.edits), None)
+    if tree and tree.possible:
+        tree = next(now for now in after if now.possible == tree.possible)
+    return tree.tree_id if tree else None
+
+
+def _decided_already(request: dict[str, Any], trees: list[Tree]) -> Tree | None:
+    """The possible stem that a request names, if it has been decided in that way before."""
+    for tree in trees:
+        if tree.possible and -tree.possible == request.get("tree_id") and not tree.is_undecided:
+            return tree if request.get("action") == ("dismiss" if tree.tree_id < 0 else "accept") else None
+    return None
 
 
 def _tree(trees: list[Tree], tree_id: Any) -> Tree:

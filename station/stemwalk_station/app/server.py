@@ -100,7 +100,7 @@ def _add_review_routes(app: Bottle, plots: Mapping[str, Reviewed]) -> None:
     @app.get("/pictures")
     def pictures() -> dict[str, Any]:
         tree = request.query.getunicode("tree", "")[:10]
-        if not tree.isdecimal():
+        if not tree.removeprefix("-").isdecimal():
             abort(404, "There is no such tree.")
         return plots[chosen()].pictures(int(tree))
 

@@ -28,7 +28,7 @@ def plot(
     min_dbh: options.MinDbh = None,
     units: options.Units = None,
     field_sheet: Annotated[
-        Path | None, Option(metavar="TABLE", help="Species, heights and taped diameters, merged by tag.")
+        Path | None, Option(metavar="TABLE", help="Species, heights and taped diameters, by tag or position.")
     ] = None,
     column: options.Columns = None,
 ) -> None:

@@ -36,6 +36,7 @@ class PlotReport:
     plot: SavedPlot
     inventory: Inventory
     trees: list[Tree]  # the rows of `inventory`
+    possible: list[Tree]  # undecided
     dropped: list[Tree]
     edits: list[Edit]
 
@@ -48,9 +49,6 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
     notices = [page.simulated_notice() if plot.simulated else None]
     quality = list(quality_blocks(plot.quality, plot.kind, inventory.site.frame, units))
     if not plot.quality.has_scale:
-        notices.append(
-            page.notice("Nothing was measured. How to supply one is below.", lead="No scale.", warning=True)
-        )
         sections = [
             page.section("Giving the photos a scale", _how_to_scale(plot.kind)),
             page.section("Reconstruction", plot_maps.camera_map(layout), *quality),
@@ -60,7 +58,13 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
     by_species = stand["stem_map"].body if len(set(inventory.trees.species) - {""}) > 1 else None
     sections = [
         stand["summary"],
-        page.section("Stem map", plot_maps.stem_map(inventory, layout, units), by_species, _points(layout)),
+        page.section(
+            "Stem map",
+            plot_maps.stem_map(inventory, layout, report.possible, units),
+            by_species,
+            _points(layout),
+        ),
+        page.section("Possible stems", *_possible_stems(report, units)),
         *(stand[name] for name in ("diameters", "height_curve", "stand_table", "structure")),
         page.section("Trees", stand["trees"].body, *_flags(inventory)),
         page.section("Cross-sections", *_cross_sections(report, units)),
@@ -86,6 +90,26 @@ def _how_to_scale(kind: str) -> Markup:
     ]
     lead = "One camera gives the shape of a scene, but not its size. So no stem is listed."
     return page.join([page.paragraph(lead), page.bullets(ways)])
+
+
+def _possible_stems(report: PlotReport, units: Units) -> Iterator[Markup]:
+    if not report.possible:
+        return
+    yield page.paragraph(
+        "These look like trunks, but could not be confirmed, and are in no figure. "
+        "Accept or dismiss each with 'stemwalk review'."
+    )
+    rows = (
+        [
+            tree.label,
+            *(f"{m:z.1f}" for m in tree.xyz_m[:2]),
+            units.dbh.text(tree.dbh_cm),
+            report.plot.why_possible(tree),
+        ]
+        for tree in report.possible
+    )
+    headers = ["Stem", "x (m)", "y (m)", f"Rough DBH ({units.dbh.label})", "Why it is not listed"]
+    yield page.table(headers, rows, full_list="trees.gpkg")
 
 
 def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
@@ -133,7 +157,7 @@ def _points(layout: Layout) -> Markup | None:
 
 
 def _edits(report: PlotReport) -> Markup | None:
-    tree_of = {number: tree.tree_id for tree in (*report.trees, *report.dropped) for number in tree.edits}
+    tree_of = {number: tree.label for tree in (*report.trees, *report.dropped) for number in tree.edits}
     rows = [
         [tree_of.get(number, "gone"), describe(edit), edit.why, edit.when[:16].replace("T", " ")]
         for number, edit in enumerate(report.edits)

@@ -10,8 +10,9 @@ from stemwalk_station.report.units import Units
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
 from stemwalk_station.treelist.layout import Layout
+from stemwalk_station.treelist.trees import Tree
 
-_ROUTE = "#8fb3cc"
+_ROUTE, _POSSIBLE = "#8fb3cc", "#8a4fbf"
 _THICKEST_PX = 10
 _GRADES = (
     (GOOD, GREEN, 0.15, "seen well"),
@@ -20,9 +21,10 @@ _GRADES = (
 )
 
 
-def stem_map(inventory: Inventory, layout: Layout, units: Units) -> Markup:
-    trees = inventory.trees
-    plan = _plan(inventory, layout, units, trees.xy_m)
+def stem_map(inventory: Inventory, layout: Layout, possible: list[Tree], units: Units) -> Markup:
+    trees, possible_m = inventory.trees, np.array([tree.xyz_m[:2] for tree in possible]).reshape(-1, 2)
+    xy_m = np.concatenate([trees.xy_m, possible_m])
+    plan = _plan(inventory, layout, units, xy_m)
     _draw_layout(plan, inventory, layout)
     thickest_px = np.nanmax(trees.dbh_cm, initial=5) / 200 * plan.px_per_m
     times = max(1, round(min(_THICKEST_PX, 100 / np.sqrt(len(trees) + 1)) / thickest_px))
@@ -36,7 +38,9 @@ def stem_map(inventory: Inventory, layout: Layout, units: Units) -> Markup:
     ):
         plan.points(trees.xy_m[rows], radius_m=radii_m[rows], colour=colour, hollow=hollow, label=label)
     plan.points([xyz_m for _, xyz_m in layout.points], colour=RED, radius_px=2.5, label="noted point")
-    plan.labels(trees.xy_m, trees.tree_id, radius_m=radii_m)
+    plan.points(possible_m, colour=_POSSIBLE, radius_px=5, hollow=True, label="possible stem")
+    names = [*trees.tree_id, *(tree.label for tree in possible)]
+    plan.labels(xy_m, names, radius_m=np.append(radii_m, np.full(len(possible), 5 / plan.px_per_m)))
     caption = "Numbers are tree ids." if len(trees) else "No stem was found."
     caption += f" Stems are drawn {times} times as thick as they are." * (times > 1 and len(trees) > 0)
     return page.figure(plan.svg("Stem map"), caption)

@@ -15,7 +15,6 @@ from stemwalk_station.treelist.layout import Layout, Quality
 from stemwalk_station.treelist.trees import Tree, tape_check
 
 _USEFUL_CHECK_SE = 0.02  # a rougher source would not show a shifted mount
-_DISAGREEING_SE = 3.0
 
 
 def quality_blocks(quality: Quality, kind: str, frame: Frame, units: Units) -> Iterator[Markup]:
@@ -33,9 +32,6 @@ def quality_blocks(quality: Quality, kind: str, frame: Frame, units: Units) -> I
         yield page.notice(f"{lost}. Walk that part again.", lead="Lost stations:", warning=True)
     if not quality.has_scale:
         return
-    if not quality.ground_seen:
-        cause = "Stems were not measured at a known height above it, and there is no terrain model."
-        yield page.notice(cause, lead="No ground was seen.", warning=True)
     yield page.heading("Scale")
     yield from _scale(quality)
     yield page.heading("Position")
@@ -124,13 +120,13 @@ def tape_blocks(trees: list[Tree], units: Units) -> Iterator[Markup]:
             number(dbh.of(tree.tape_error_cm), 1, signed=True),
         ]
         for tree in trees
-        if tree.stem.breast and tree.taped_dbh_cm
+        if tree.stem.breast and tree.tape_error_cm is not None
     )
     yield page.table(
         ["Tree", "Tag", *(f"{name} ({dbh.label})" for name in ("Measured", "Taped", "Difference"))], rows
     )
     yield page.paragraph(
-        "Taped diameters are only a check. They are in no fit and no stand figure.", soft=True
+        "These taped diameters are only a check. They are in no fit and no stand figure.", soft=True
     )
 
 
@@ -147,10 +143,6 @@ def _scale(quality: Quality) -> Iterator[Markup]:
     checks = quality.scale_checks
     rows = ([source, f"{ratio - 1:+z.2%}", f"{se:.2%}"] for source, ratio, se in checks)
     yield page.table(["Source", "Against the scale used", "Standard error"], rows)
-    if any(abs(ratio - 1) > _DISAGREEING_SE * se for _, ratio, se in checks):
-        yield page.notice(
-            "Tape a few stems before relying on the diameters.", lead="The sources disagree.", warning=True
-        )
-    elif sum(se < _USEFUL_CHECK_SE for _, _, se in checks) < 2:
+    if sum(se < _USEFUL_CHECK_SE for _, _, se in checks) < 2:
         cure = "An error in it would go unnoticed. Use printed targets, or tape a few stems."
         yield page.notice(cure, lead="The scale had no second check.", warning=True)

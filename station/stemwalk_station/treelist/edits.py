@@ -10,7 +10,10 @@ import numpy as np
 from stemwalk_station.treelist.identity import PAIR_M, Overlay, StemMap
 from stemwalk_station.treelist.trees import Tree
 
-ACTIONS = ("change", "add", "drop", "restore")
+DECISIONS = ("accept", "dismiss")  # of a possible stem, which they name by its position
+ADDING = ("add", "accept")
+ACTIONS = ("change", "add", "drop", "restore", *DECISIONS)
+_SAME_SPOT_M = 0.3  # nearer than a pair of runs' stems: a decision must not fall on the next possible stem
 MOST_LETTERS = 1000
 _TEXTS = ("species", "status", "tag")
 RANGES = {"dbh_cm": (0.1, 1500.0), "height_m": (0.5, 130.0), "x_m": (-1e9, 1e9), "y_m": (-1e9, 1e9)}
@@ -23,9 +26,9 @@ class Edit:
 
     when: str
     action: str
-    tree_id: int  # in `map`, or that of an added tree when it was added
+    tree_id: int  # in `map`, or that of an added tree when it was added; 0 for a dismissal
     map: int  # the stem map that was under review, from 0
-    added_by: int | None = None  # the edit that added this tree, from 0
+    added_by: int | None = None  # the edit that added or accepted this tree, from 0
     values: dict[str, Any] = field(default_factory=dict)
     original: dict[str, Any] = field(default_factory=dict)
     why: str = ""
@@ -44,7 +47,7 @@ def checked_values(action: Any, given: Any) -> dict[str, Any]:
         raise ValueError(f"its action must be one of {', '.join(ACTIONS)}, and its values an object")
     values = {name: _checked(name, value) for name, value in given.items()}
     placed = [values.get(name) is not None for name in ("x_m", "y_m")]
-    if not all(placed) and (action == "add" or "x_m" in values or "y_m" in values):
+    if not all(placed) and (action in ("add", *DECISIONS) or "x_m" in values or "y_m" in values):
         raise ValueError("a position needs both x_m and y_m")
     return values
 
@@ -62,7 +65,7 @@ def apply_edits(
     placements: list[Overlay],
     new_tree: Callable[[int, np.ndarray], Tree],
 ) -> list[Edit]:
-    """Change `trees`, which come in the order of the measured stems, and append the added ones.
+    """Change `trees`, which are the measured stems in order and then the possible ones; append the added.
 
     `placements` lays each stem map on this run's. Returns the edits whose tree is no longer found.
     """
@@ -74,17 +77,24 @@ def apply_edits(
         placement, values = placements[edit.map], edit.values
         xy_m = placement.moved(np.array([values["x_m"], values["y_m"]])) if "x_m" in values else None
         tree: Tree | None
-        if edit.action == "add" and xy_m is not None:
-            # A later run may find the stem by itself, and it must not then count twice.
-            taken = {*placement.index_of.values(), *(tree.index for tree in added.values())}
-            new = [(math.dist(t.xyz_m[:2], xy_m), i) for i, t in enumerate(measured) if i not in taken]
-            if new and min(new)[0] <= PAIR_M:
-                tree, xy_m = measured[min(new)[1]], None
-            else:
+        if edit.action in ("add", *DECISIONS) and xy_m is not None:
+            taken = {*placement.index_of.values(), *(tree.index for tree in added.values())} - {None}
+            tree = _found_at(xy_m, [tree for tree in measured if tree.index not in taken], edit.action)
+            if edit.action in DECISIONS:
+                values = {name: value for name, value in values.items() if name not in ("x_m", "y_m")}
+            if edit.action in ADDING:
                 ids = {tree.tree_id for tree in trees}
-                tree = new_tree(max(ids) + 1 if edit.tree_id in ids else edit.tree_id, xy_m)
-                trees.append(tree)
-            added[number] = tree
+                tree_id = max(ids) + 1 if edit.tree_id in ids else edit.tree_id
+                if tree is None:
+                    trees.append(tree := new_tree(tree_id, xy_m))
+                    if edit.action == "accept":  # a possible stem that this run has lost
+                        tree.dbh_cm = edit.original.get("dbh_cm")
+                elif tree.tree_id < 0:
+                    tree.tree_id = tree_id
+                added[number] = tree
+            elif tree is None:
+                continue  # what was dismissed has not come up again
+            xy_m = None
         elif edit.added_by is not None:
             tree = added.get(edit.added_by)
         else:
@@ -95,12 +105,25 @@ def apply_edits(
             continue
         tree.edits.append(number)
         tree.edited.update(values)
-        tree.dropped = {"drop": True, "restore": False}.get(edit.action, tree.dropped)
+        if edit.action != "change":
+            tree.dropped = edit.action in ("drop", "dismiss")
         if xy_m is not None:
             tree.xyz_m = np.append(xy_m, tree.xyz_m[2])
         for name in values.keys() - {"x_m", "y_m"}:
             setattr(tree, _ATTRIBUTES.get(name, name), values[name])
     return lost
+
+
+def _found_at(xy_m: np.ndarray, unclaimed: list[Tree], action: str) -> Tree | None:
+    """A later run may find the stem by itself, or as a possible one, and it must not then count twice."""
+    near = [
+        (away_m, row)
+        for row, tree in enumerate(unclaimed)
+        if (tree.possible is None or tree.tree_id < 0)
+        and (away_m := math.dist(tree.xyz_m[:2], xy_m))
+        <= (PAIR_M if action in ADDING and tree.possible is None else _SAME_SPOT_M)
+    ]
+    return unclaimed[min(near)[1]] if near else None
 
 
 def describe(edit: Edit) -> str:
@@ -112,9 +135,10 @@ def describe(edit: Edit) -> str:
         if name in edit.original
         else f"{name} {shown(value)}"
         for name, value in edit.values.items()
+        if not (edit.action in DECISIONS and name in ("x_m", "y_m"))
     ]
-    done = {"add": ["added"], "drop": ["dropped"], "restore": ["restored"]}.get(edit.action, [])
-    return ", ".join(done + changes) or "checked"
+    done = {"drop": "dropped", "restore": "restored", "change": ""}.get(edit.action, f"{edit.action}ed")
+    return ", ".join(filter(None, [done, *changes])) or "checked"
 
 
 def _checked(name: str, value: Any) -> Any:

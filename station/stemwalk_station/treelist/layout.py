@@ -9,6 +9,8 @@ import shapely
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.treelist.coverage import Coverage
 
+_DISAGREEING_SE = 3.0
+
 
 @dataclass(frozen=True)
 class Revisit:
@@ -65,3 +67,7 @@ class Quality:
     @property
     def has_scale(self) -> bool:
         return self.photos is None or self.scale_se is not None
+
+    @property
+    def scales_disagree(self) -> bool:
+        return any(abs(ratio - 1) > _DISAGREEING_SE * se for _, ratio, se in self.scale_checks)

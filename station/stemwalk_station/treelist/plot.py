@@ -12,7 +12,7 @@ from stemwalk_station.stems.records import PossibleStem, Stem
 from stemwalk_station.terrain.model import Terrain
 from stemwalk_station.treelist.identity import StemMap
 from stemwalk_station.treelist.layout import Layout, Quality
-from stemwalk_station.treelist.trees import FieldRecord
+from stemwalk_station.treelist.trees import FieldRecord, Tree
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,15 +43,15 @@ class SavedPlot(Recording):
     quality: Quality
     notes: dict[int, FieldRecord]  # by index into `stems`, and on into `possible_stems`
     stray_notes: list[FieldRecord] = field(default_factory=list)  # of trees that were not found
-    sheet: list[FieldRecord]
+    sheet: list[FieldRecord] = field(default_factory=list)
     species: str | None  # of every tree that is given no other
     poses: Poses | None
-    photo_paths: list[str]  # from the results' folder; in format 1, absolute
+    photo_paths: list[str] = field(default_factory=list)  # from the results' folder; in format 1, absolute
     first_folder: str = ""  # in format 1, where the results were when the photos were there
-    warnings: list[str]  # of the measuring, as are the next two
+    warnings: list[str] = field(default_factory=list)  # of the measuring, as are the next two
     assumptions: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    timings_s: dict[str, float]
+    timings_s: dict[str, float] = field(default_factory=dict)
     dropped_points: dict[int, np.ndarray] = field(default_factory=dict)  # in cloud.laz, by tree_id
 
     @property
@@ -61,3 +61,7 @@ class SavedPlot(Recording):
         dbh_cm = [stem.breast.diameter_cm if stem.breast else np.nan for stem in self.stems]
         ids = self.tree_ids or list(range(len(self.stems)))
         return StemMap(self.identity, self.name, ids, np.column_stack([xy_m.round(3), np.round(dbh_cm, 1)]))
+
+    def why_possible(self, tree: Tree) -> str:
+        """Why the measuring did not list a possible stem; empty for any other tree."""
+        return self.possible_stems[tree.possible - 1].reason if tree.possible else ""

@@ -5,14 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from stemwalk_station.stems import flags
-from stemwalk_station.stems.records import Height, Stem
+from stemwalk_station.stems.records import Height, Section, Stem
 
 UNMEASURED = "unmeasured"
 TAPE_DIFFERS = "tape_differs"
 EDITED = "edited"
 DBH_ENTERED = "dbh_entered"
 HEIGHT_ENTERED = "height_entered"
-ADDED = "added"
+ADDED, ACCEPTED = "added", "accepted"
+DBH_TAPED = "dbh_taped"
 CALLED_IN, CALLED_OUT = "called_in", "called_out"
 
 MEANINGS = flags.MEANINGS | {
@@ -22,6 +23,8 @@ MEANINGS = flags.MEANINGS | {
     DBH_ENTERED: "The DBH was typed in during review, and has no standard error.",
     HEIGHT_ENTERED: "The height was measured in the field.",
     ADDED: "Not found by stemwalk, but added in review.",
+    ACCEPTED: "A possible stem that was accepted in review. Its fit is rough.",
+    DBH_TAPED: "The DBH is the crew's taped one, as the stem has no good fit of its own.",
     CALLED_IN: "Called in during review, whatever the boundary says.",
     CALLED_OUT: "Called out during review, whatever the boundary says.",
     # These come from the stand figures.
@@ -45,13 +48,14 @@ class FieldRecord:
     status: str | None = None
     taped_dbh_cm: float | None = None
     field_height_m: float | None = None
+    xy_m: tuple[float, float] | None = None  # in the output; NaN if it could not be laid on the plot
 
 
 @dataclass(kw_only=True)
 class Tree:
-    tree_id: int
+    tree_id: int  # minus its number, for a possible stem that has not been accepted
     stem: Stem  # as measured, or made up for an added tree
-    index: int | None  # among the measured stems; None for an added tree
+    index: int | None  # among the measured stems; None for an added tree or a possible stem
     xyz_m: np.ndarray  # (3,) in the output: the centre at breast height, and the ground or NaN
     dbh_cm: float | None
     height: Height | None = None
@@ -63,18 +67,39 @@ class Tree:
     in_plot: bool = True
     fork_of: int | None = None
     flags: list[str] = field(default_factory=list)
-    dropped: bool = False
+    dropped: bool = False  # or dismissed
+    possible: int | None = None  # its number among the possible stems, from 1
+    dbh_is_taped: bool = False
     edited: set[str] = field(default_factory=set)  # the columns that were set in review
     edits: list[int] = field(default_factory=list)  # which edits concern it, from 0
 
     @property
+    def is_listed(self) -> bool:
+        """Whether it is a row of the tree list."""
+        return self.tree_id > 0 and not self.dropped
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether it is a possible stem that was neither accepted nor dismissed."""
+        return self.tree_id < 0 and not self.dropped
+
+    @property
+    def label(self) -> str:
+        return str(self.tree_id) if self.tree_id > 0 else f"P{self.possible}"
+
+    @property
+    def fit(self) -> Section | None:
+        """The section that gave `dbh_cm`; None where people gave it."""
+        return None if "dbh_cm" in self.edited or self.dbh_is_taped else self.stem.breast
+
+    @property
     def dbh_se_cm(self) -> float | None:
-        return self.stem.breast.se_cm if self.stem.breast and "dbh_cm" not in self.edited else None
+        return self.fit.se_cm if self.fit else None
 
     @property
     def tape_error_cm(self) -> float | None:
         """The fit less the tape. A typed DBH plays no part."""
-        if self.stem.breast is None or self.taped_dbh_cm is None:
+        if self.stem.breast is None or self.taped_dbh_cm is None or self.dbh_is_taped:
             return None
         return self.stem.breast.diameter_cm - self.taped_dbh_cm
 

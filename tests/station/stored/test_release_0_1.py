@@ -48,7 +48,7 @@ def json_of(path):
 
 
 def trees_of(folder):
-    with (folder / "trees.csv").open(encoding="utf-8") as file:
+    with (folder / "trees.csv").open(encoding="utf-8-sig") as file:
         return {int(row["tree_id"]): [row[name] for name in MEASURED] for row in csv.DictReader(file)}
 
 

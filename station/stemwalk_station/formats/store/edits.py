@@ -9,10 +9,10 @@ import numpy as np
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.versioned import plain, read_versioned
-from stemwalk_station.treelist.edits import Edit, Edits, checked_values
+from stemwalk_station.treelist.edits import DECISIONS, Edit, Edits, checked_values
 from stemwalk_station.treelist.identity import StemMap
 
-FORMAT = 1
+FORMAT = 2  # adds the decisions on possible stems; a file with none is still written as format 1
 EDITS = "edits.json"
 _CURE = "Correct it, or move it out of the folder to go on without its edits."
 
@@ -52,7 +52,8 @@ def write_edits(folder: Path, edits: Edits) -> None:
         }
         for m in edits.maps
     ]
-    text = f'{{"format": {FORMAT},\n "edits": [\n{lines(edits.edits)}\n ],\n "maps": [\n{lines(maps)}\n ]}}\n'
+    number = FORMAT if any(edit.action in DECISIONS for edit in edits.edits) else 1
+    text = f'{{"format": {number},\n "edits": [\n{lines(edits.edits)}\n ],\n "maps": [\n{lines(maps)}\n ]}}\n'
     write_durably(folder / EDITS, text.encode(errors="replace"))
 
 
@@ -65,10 +66,14 @@ def _stem_map(entry: Any) -> StemMap:
 
 def _edit(entry: Any, maps: int) -> Edit:
     tree_id, stem_map, added_by = entry["tree_id"], entry["map"], entry.get("added_by")
-    if not (type(tree_id) is int and 0 < tree_id < 1e9 and (added_by is None or type(added_by) is int)):
+    lowest = 0 if entry["action"] == "dismiss" else 1
+    if not (type(tree_id) is int and lowest <= tree_id < 1e9 and (added_by is None or type(added_by) is int)):
         raise ValueError("tree_id and added_by must be whole numbers")
     if type(stem_map) is not int or not 0 <= stem_map < maps:
         raise ValueError(f"there is no map {stem_map!r:.20}")
+    original = dict(entry.get("original", {}))
+    if entry["action"] == "accept":  # its DBH may be used again
+        original["dbh_cm"] = checked_values("change", {"dbh_cm": original.get("dbh_cm")})["dbh_cm"]
     return Edit(
         when=str(entry["when"]),
         action=entry["action"],
@@ -76,7 +81,7 @@ def _edit(entry: Any, maps: int) -> Edit:
         map=stem_map,
         added_by=added_by,
         values=checked_values(entry["action"], entry.get("values", {})),
-        original=dict(entry.get("original", {})),
+        original=original,
         why=str(entry.get("why", "")),
         undone=str(entry["undone"]) if entry.get("undone") else None,
     )

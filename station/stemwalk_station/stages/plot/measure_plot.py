@@ -23,10 +23,11 @@ from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.formats.store.results import SUMMARY, result_folder
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.plot.field_notes import lay_notes, read_field_sheet
+from stemwalk_station.stages.plot.field_notes import lay_notes
+from stemwalk_station.stages.plot.field_sheet import lay_sheet, read_field_sheet
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings
 from stemwalk_station.stages.plot.plot_results import load_writers, publish
-from stemwalk_station.stages.plot.plot_site import lay_out, quality_of
+from stemwalk_station.stages.plot.plot_site import lay_out, possible_in_plot, quality_of
 from stemwalk_station.stages.plot.plot_trees import another_plots_edits, number_stems
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, save_measurement
 from stemwalk_station.stages.plot.saved_photos import with_photos
@@ -68,7 +69,6 @@ def plot(
     _check_options(kind, settings, outline)
     if columns and not field_sheet:
         raise InputError("--column", "names a column of the field sheet", "Add --field-sheet TABLE.")
-    sheet, sheet_warnings = read_field_sheet(Path(field_sheet), columns) if field_sheet else ([], [])
     header = read_survey(path).header if kind == "survey" else None
 
     with result_folder(out, "plot", [path, protocol, field_sheet]) as results:
@@ -77,8 +77,7 @@ def plot(
             if different_walks(stem_map.plot, identity):
                 raise another_plots_edits(results.folder, stem_map)
         run = Run(results.cache)
-        for warning in sheet_warnings:
-            run.warn(warning)
+        sheet = read_field_sheet(Path(field_sheet), columns, run) if field_sheet else None
         measured = _measure(path, kind, settings, run)
         if header is None:
             identity += hashlib.sha256("".join(sorted(measured.input_hashes.values())).encode()).hexdigest()
@@ -98,6 +97,8 @@ def plot(
         if photography:
             poses = replace(photography.poses, tie_points_m=np.empty((0, 3)), sightings=np.empty((0, 2), int))
         measured = replace(measured, input_hashes=measured.input_hashes | _hashes(protocol, field_sheet))
+        possible = possible_in_plot(measured, layout, rules)
+        notes, stray_notes = lay_notes(measured, possible, rules.breast_height_m, run)
         saved = SavedPlot(
             **{field.name: getattr(measured, field.name) for field in fields(Recording)},
             run=uuid.uuid4().hex,
@@ -106,16 +107,16 @@ def plot(
             protocol=rules,
             terrain=measured.stand.terrain,
             stems=measured.stand.stems,
+            possible_stems=possible,
             layout=layout,
             quality=quality_of(measured),
-            notes=lay_notes(measured, rules.breast_height_m, run),
-            sheet=sheet,
+            notes=notes,
+            stray_notes=stray_notes,
             species=header.species if header else None,
             poses=poses,
-            photo_paths=[],
-            **run.remarks._asdict(),
-            timings_s=dict(run.timings_s),
         )
+        saved = replace(saved, sheet=lay_sheet(sheet, saved, run) if sheet else [])
+        saved = replace(saved, **run.remarks._asdict(), timings_s=dict(run.timings_s))
         saved = with_photos(saved, photography.paths if photography else [], results.folder)
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))

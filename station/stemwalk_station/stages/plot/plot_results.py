@@ -20,6 +20,7 @@ from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot, save_plot
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
 from stemwalk_station.stand.records import Inventory, Site
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
+from stemwalk_station.treelist.doubts import figure_doubts, recording_doubts
 from stemwalk_station.treelist.edits import Edits
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree, tape_check
@@ -50,8 +51,9 @@ def refresh_results(folder: Path) -> None:
 
 def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: Path) -> dict[str, Any]:
     """Finish the run, and give its summary. `cloud` is the one that was saved with the plot."""
-    every_tree = list_trees(saved, edits, results.folder, run.warn)
-    trees, layout = [tree for tree in every_tree if not tree.dropped], saved.layout
+    every_tree, missed = list_trees(saved, edits, results.folder, run)
+    trees, layout = [tree for tree in every_tree if tree.is_listed], saved.layout
+    possible = [tree for tree in every_tree if tree.is_undecided]
     dropped = {tree.tree_id for tree in every_tree if tree.dropped and tree.index is not None}
     unlabel_dropped(results, saved, cloud, dropped)
 
@@ -70,14 +72,18 @@ def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: P
     listener = run if saved.quality.has_scale else Run(results.cache, quiet=True)
     outcome = stand_results(as_tree_list(trees, saved), site, saved.protocol, listener, _fits(trees))
     inventory = outcome.inventory
+    listener.repeat(Remarks(doubts=list(figure_doubts(inventory, trees, possible, missed))))
+    run.repeat(Remarks(doubts=list(recording_doubts(saved, trees))))
     outcome.write_trees(results.path("trees.csv"))
-    write_geopackage(results.path("trees.gpkg"), _layers(saved, inventory, outcome.columns), saved.frame.crs)
+    layers = _layers(saved, inventory, outcome.columns, possible)
+    write_geopackage(results.path("trees.gpkg"), layers, saved.frame.crs)
     if saved.quality.has_scale:
         outcome.write_workbook(results.path(WORKBOOK), run.remarks, saved.simulated)
     report = PlotReport(
         plot=saved,
         inventory=inventory,
         trees=trees,
+        possible=possible,
         dropped=[tree for tree in every_tree if tree.dropped],
         edits=edits.edits,
     )
@@ -111,6 +117,7 @@ def _summary(
         "coverage": coverage
         and {key: round(coverage.share(grade), 4) for key, grade in grades.items()}
         | {"gaps": saved.layout.revisits},
+        "possible_stems": len(report.possible),
         "tape_check": tape_check(report.trees),
         "edits": sum(not edit.undone for edit in report.edits),
         "inputs": saved.input_hashes,
@@ -120,7 +127,7 @@ def _summary(
 
 def _fits(trees: list[Tree]) -> dict[str, list[Any]]:
     """The columns that say what each DBH rests on."""
-    cuts = [None if "dbh_cm" in tree.edited else tree.stem.breast for tree in trees]
+    cuts = [tree.fit for tree in trees]
     return {
         "dbh_fit": [cut and cut.shape for cut in cuts],
         "dbh_arc_deg": [cut and round(cut.arc_deg) for cut in cuts],
@@ -130,7 +137,9 @@ def _fits(trees: list[Tree]) -> dict[str, list[Any]]:
     }
 
 
-def _layers(saved: SavedPlot, inventory: Inventory, columns: dict[str, Any]) -> list[Layer]:
+def _layers(
+    saved: SavedPlot, inventory: Inventory, columns: dict[str, Any], possible: list[Tree]
+) -> list[Layer]:
     layout = saved.layout
     layers = [Layer("trees", "Point", shapely.points(inventory.trees.xy_m), columns)]
     if inventory.outline:
@@ -141,5 +150,14 @@ def _layers(saved: SavedPlot, inventory: Inventory, columns: dict[str, Any]) -> 
         names, xyz_m = [name for name, _ in layout.points], np.array([at_m for _, at_m in layout.points])
         layers.append(
             Layer("points", "Point", shapely.points(xyz_m[:, :2]), {"name": names, "z_m": xyz_m[:, 2]})
+        )
+    if possible:
+        fields: dict[str, Any] = {
+            "name": [tree.label for tree in possible],
+            "rough_dbh_cm": np.array([tree.dbh_cm for tree in possible], float).round(1),
+            "reason": [saved.why_possible(tree) for tree in possible],
+        }
+        layers.append(
+            Layer("possible_stems", "Point", shapely.points([t.xyz_m[:2] for t in possible]), fields)
         )
     return layers

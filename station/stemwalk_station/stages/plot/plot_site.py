@@ -11,6 +11,7 @@ from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasuredPlot
 from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stems.records import PossibleStem
 from stemwalk_station.treelist.coverage import (
     POOR,
     Coverage,
@@ -24,6 +25,7 @@ from stemwalk_station.treelist.layout import Layout, Quality, Revisit
 _MOST_POOR_SHARE = 0.1
 _MOST_CORNERS = 8  # of a given boundary; more are no landmarks that a crew could find
 _MOST_REVISITS = 20
+_POSSIBLE_MARGIN_M = 0.25  # a possible stem's place is rough, so one this far outside may be in
 _HULL_POINTS = 20_000
 _WINDS = ("north", "north-east", "east", "south-east", "south", "south-west", "west", "north-west")
 
@@ -44,12 +46,17 @@ def lay_out(measured: MeasuredPlot, given: str | None, protocol: Protocol, run: 
         outline = Boundary.circle(*layout.centre_m, max(radii_m))
     coverage, doubts, unseen_share = _coverage(measured, outline, protocol), list(layout.doubts), None
     if photography and photography.lost_stations:
-        doubts.append(f"{len(photography.lost_stations)} of the stations could not be placed.")
+        doubts.append(
+            f"{len(photography.lost_stations)} of the stations could not be placed. Walk them again."
+        )
     gaps = coverage.gaps() if coverage else []
     if coverage and outline:
         unseen_share = sum(gap.unseen_m2 for gap in gaps) / coverage.area_m2
         if coverage.share(POOR) > _MOST_POOR_SHARE:
-            doubts.append(f"{coverage.share(POOR):.0%} of the plot was seen only poorly.")
+            doubts.append(
+                f"{coverage.share(POOR):.0%} of the plot was seen only poorly. "
+                "Record again the parts that the report's coverage map shows."
+            )
     north_deg = _north_deg(measured)
     landmarks = _landmarks(layout, outline, north_deg is not None)
     if gaps and not landmarks:
@@ -66,6 +73,17 @@ def lay_out(measured: MeasuredPlot, given: str | None, protocol: Protocol, run: 
         unseen_share=unseen_share,
         doubts=doubts,
     )
+
+
+def possible_in_plot(measured: MeasuredPlot, layout: Layout, protocol: Protocol) -> list[PossibleStem]:
+    """The possible stems that could count, from north to south."""
+    kept = []
+    for possible in measured.possible_stems:
+        breast, xy_m = possible.stem.breast, measured.frame.to_output(possible.stem.centre_m[None, :2])
+        too_thin = breast and breast.diameter_cm + 2 * breast.se_cm < protocol.min_dbh_cm
+        if not (too_thin or (layout.boundary and layout.boundary.depth_m(xy_m)[0] < -_POSSIBLE_MARGIN_M)):
+            kept.append(replace(possible, stem=replace(possible.stem, fork=None)))
+    return sorted(kept, key=lambda possible: (-possible.stem.centre_m[1], possible.stem.centre_m[0]))
 
 
 def quality_of(measured: MeasuredPlot) -> Quality:

@@ -1,7 +1,6 @@
 """From a plot's measured stems to its tree list: numbers, field notes, edits and heights."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
@@ -11,16 +10,18 @@ import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.edits import EDITS
-from stemwalk_station.stages.plot.field_notes import fill_in, merge_sheet
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot.field_sheet import merge_sheet
 from stemwalk_station.stand.records import TreeList
 from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.treelist import trees as words
-from stemwalk_station.treelist.edits import Edits, apply_edits, describe
+from stemwalk_station.treelist.edits import ADDING, Edits, apply_edits, describe
+from stemwalk_station.treelist.field_sheet import fill_in
 from stemwalk_station.treelist.identity import StemMap, place
 from stemwalk_station.treelist.plot import SavedPlot
-from stemwalk_station.treelist.trees import Tree
+from stemwalk_station.treelist.trees import FieldRecord, Tree
 
 _STRIP_M = 5.0
 _TAPE_SLACK_CM, _TAPE_SIGMAS = 2.0, 3.0
@@ -31,7 +32,7 @@ def number_stems(saved: SavedPlot, earlier: SavedPlot | None, edits: Edits) -> l
     stems, ids = saved.stem_map, [0] * len(saved.stems)
     before = earlier.stem_map if earlier else edits.maps[-1] if edits.maps else None
     placement = before and place(before, stems)
-    taken = {edit.tree_id for edit in edits.edits if edit.action == "add" and not edit.undone}
+    taken = {edit.tree_id for edit in edits.edits if edit.action in ADDING and not edit.undone}
     if before and placement and 2 * len(placement.index_of) >= min(len(before.ids), len(ids)) > 0:
         taken.update(before.ids)
         for tree_id, index in placement.index_of.items():
@@ -47,9 +48,13 @@ def number_stems(saved: SavedPlot, earlier: SavedPlot | None, edits: Edits) -> l
     return ids
 
 
-def list_trees(saved: SavedPlot, edits: Edits, folder: Path, warn: Callable[[str], None]) -> list[Tree]:
-    """Every tree in the order of its id, the dropped ones too."""
+def list_trees(
+    saved: SavedPlot, edits: Edits, folder: Path, run: Run
+) -> tuple[list[Tree], list[FieldRecord]]:
+    """Every tree by id, the dropped ones too, then the possible stems; and the crew's records of no tree."""
     trees = [_tree(saved, tree_id, saved.stems[index], index) for index, tree_id in enumerate(saved.tree_ids)]
+    for number, possible in enumerate(saved.possible_stems, 1):
+        trees.append(replace(_tree(saved, -number, possible.stem, None), possible=number))
     for index, record in saved.notes.items():
         fill_in(trees[index], record)
     stems, placements = saved.stem_map, []
@@ -58,10 +63,13 @@ def list_trees(saved: SavedPlot, edits: Edits, folder: Path, warn: Callable[[str
             raise another_plots_edits(folder, stem_map)
         placements.append(placement)
     for edit in apply_edits(trees, edits.edits, placements, lambda *new: _added(saved, *new)):
-        warn(f"An edit of {edit.when} ({describe(edit)}) was not applied: tree {edit.tree_id} is gone.")
-    trees.sort(key=lambda tree: tree.tree_id)
-    standing = [tree for tree in trees if not tree.dropped]
-    merge_sheet(standing, saved.sheet, warn)
+        run.warn(f"An edit of {edit.when} ({describe(edit)}) was not applied: tree {edit.tree_id} is gone.")
+    trees.sort(key=lambda tree: (tree.tree_id < 0, abs(tree.tree_id)))
+    standing = [tree for tree in trees if tree.is_listed]
+    missed = merge_sheet([tree for tree in trees if tree.tree_id > 0], saved, run)
+    for tree in standing:
+        if tree.taped_dbh_cm and "dbh_cm" not in tree.edited and (tree.index is None or tree.dbh_cm is None):
+            tree.dbh_cm, tree.dbh_is_taped = tree.taped_dbh_cm, True
     _settle_heights(standing, saved)
     forks = Counter(tree.stem.fork for tree in standing)
     first_of_fork = {tree.stem.fork: tree.tree_id for tree in reversed(standing)}
@@ -71,7 +79,7 @@ def list_trees(saved: SavedPlot, edits: Edits, folder: Path, warn: Callable[[str
         if "in_plot" not in tree.edited and saved.layout.boundary:
             tree.in_plot = bool(saved.layout.boundary.contains(tree.xyz_m[None])[0])
         tree.flags = _flags(tree)
-    return trees
+    return trees, missed
 
 
 def as_tree_list(trees: list[Tree], saved: SavedPlot) -> TreeList:
@@ -132,9 +140,13 @@ def _added(saved: SavedPlot, tree_id: int, xy_m: np.ndarray) -> Tree:
 
 
 def _settle_heights(trees: list[Tree], saved: SavedPlot) -> None:
-    """Field heights stand as measured, and inform the others. Taped diameters play no part."""
+    """Field heights stand as measured, and inform the others."""
     known_m = {row: tree.field_height_m for row, tree in enumerate(trees) if tree.field_height_m}
-    if not known_m and not any(tree.edits for tree in trees) and len(trees) == len(saved.stems):
+    if (
+        not known_m
+        and not any(tree.edits or tree.dbh_is_taped for tree in trees)
+        and len(trees) == len(saved.stems)
+    ):
         return
     stems = [replace(tree.stem, breast=_section(tree, saved.protocol.breast_height_m)) for tree in trees]
     for tree, stem in zip(trees, estimate_heights(stems, known_m, form_prior(saved)), strict=True):
@@ -142,10 +154,8 @@ def _settle_heights(trees: list[Tree], saved: SavedPlot) -> None:
 
 
 def _section(tree: Tree, breast_m: float) -> Section | None:
-    if "dbh_cm" not in tree.edited:
-        return tree.stem.breast
-    if tree.dbh_cm is None:
-        return None
+    if tree.fit or tree.dbh_cm is None:
+        return tree.fit
     centre_m, unknown = tree.stem.centre_m, np.nan
     fit: dict[str, Any] = {"se_cm": unknown, "arc_deg": unknown, "residual_cm": unknown}
     return Section(
@@ -156,9 +166,9 @@ def _section(tree: Tree, breast_m: float) -> Section | None:
 def _measured_at_m(tree: Tree, breast_m: float) -> float | None:
     if tree.dbh_cm is None:
         return None
-    if tree.stem.breast is None or "dbh_cm" in tree.edited:
+    if tree.fit is None:
         return breast_m
-    return None if tree.stem.ground_z_m is None else tree.stem.breast.along_m
+    return None if tree.stem.ground_z_m is None else tree.fit.along_m
 
 
 def _flags(tree: Tree) -> list[str]:
@@ -166,7 +176,9 @@ def _flags(tree: Tree) -> list[str]:
     raised = {
         words.UNMEASURED: tree.dbh_cm is None,
         words.TAPE_DIFFERS: breast and abs(error_cm or 0) > max(_TAPE_SLACK_CM, _TAPE_SIGMAS * breast.se_cm),
-        words.ADDED: tree.index is None,
+        words.ADDED: tree.index is None and tree.possible is None,
+        words.ACCEPTED: tree.possible is not None and tree.tree_id > 0,
+        words.DBH_TAPED: tree.dbh_is_taped,
         words.EDITED: tree.index is not None and tree.edited,
         words.DBH_ENTERED: "dbh_cm" in tree.edited and tree.dbh_cm is not None,
         words.HEIGHT_ENTERED: tree.field_height_m is not None,

@@ -12,6 +12,7 @@ from stemwalk_shared.errors import StemwalkError
 from stemwalk_station.formats.clouds.cloud_files import GROUND, thin_chunks
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.report.drawing import PALETTE
+from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.plot_trees import list_trees
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, written_chunks
 from stemwalk_station.stages.plot.saved_plot import open_plot
@@ -83,8 +84,8 @@ def plot_scene(folder: Path) -> Scene:
         colours = np.where(np.isin(np.asarray(cloud.classes), GROUND)[:, None], _SOIL, _OTHER)
         colours[cloud.tree_id > 0] = by_tree[cloud.tree_id[cloud.tree_id > 0] % len(by_tree)]
     lines = []
-    for tree in list_trees(saved, read_edits(folder), folder, lambda _: None):
-        if tree.dropped:
+    for tree in list_trees(saved, read_edits(folder), folder, Run(folder, quiet=True))[0]:
+        if not tree.is_listed:
             continue
         stem = tree.stem
         lines += [(_ring(cut.centre_m, stem.direction, cut.diameter_cm), _CURVE) for cut in stem.curve]

@@ -18,7 +18,7 @@ from stemwalk_station.stages.plot import measure_plot as stage
 from stemwalk_station.stages.plot.measured import MeasuredPlot, Photography, ScaleCheck, Stand
 from stemwalk_station.stand import structure
 from stemwalk_station.stems.heights.estimate import estimate_heights
-from stemwalk_station.stems.records import Section, Stem
+from stemwalk_station.stems.records import PossibleStem, Section, Stem
 from stemwalk_station.terrain.model import Terrain
 
 # x, y and DBH in a plot from (0, 0) to (12, 12). The second hides behind the first from station 2.
@@ -50,6 +50,7 @@ class Walk:
     out: Path
     stems: list = field(default_factory=lambda: list(STEMS))
     notes: list = field(default_factory=lambda: [{"station": s, "kind": "corner"} for s in (1, 5, 21, 25)])
+    possible: list = field(default_factory=list)
     header: dict = field(default_factory=dict)
     lost: tuple = ()
     frame: Frame = field(default_factory=lambda: frame_about(np.array([47.31, 11.42, 800.0])))
@@ -106,6 +107,7 @@ class Walk:
             stem_of=np.append(np.arange(len(stems)), -1),
             terrain=Terrain(np.array([-2.0, -2.0]), 1.0, 0.01 * x, np.ones(x.shape, bool)),
             stems=stems,
+            possible_stems=[PossibleStem(stem_of(*stem), "Seen in <3> photos.") for stem in self.possible],
         )
         survey = read_survey(self.folder)
         return MeasuredPlot(
@@ -140,7 +142,7 @@ class Walk:
 
     @property
     def trees(self):
-        with (self.out / "trees.csv").open(encoding="utf-8") as file:
+        with (self.out / "trees.csv").open(encoding="utf-8-sig") as file:
             return list(csv.DictReader(file))
 
     def at(self, x, y):

@@ -137,3 +137,24 @@ def test_a_campaigns_plots_are_reviewed_each_in_its_own_folder(walk, monkeypatch
     review(campaign, browser=False)
     assert walk.summary["stems"] == 6
     assert not (campaign / "plots" / "north" / "edits.json").exists()
+
+
+def test_one_key_accepts_a_possible_stem_and_one_dismisses_it(walk, program):
+    walk.possible = [(9, 8, 33), (6, 4, None)]
+    walk.run()
+    walk.take_photos()
+    review = PlotUnderReview(walk.out)
+    with serving({"plot": review}, 0) as url, sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
+        expect.set_options(timeout=60_000)
+        page.goto(url)
+        expect(page.locator("#pictures image")).to_have_count(4)
+        expect(page.locator("#flags")).to_have_text("Seen in <3> photos.")
+        page.keyboard.press("Enter")  # which decides nothing
+        for key, title in (("x", "P2"), ("u", "P1"), ("y", "P2"), ("x", "Tree")):
+            page.keyboard.type(key)
+            expect(page.locator("#title")).to_contain_text(title)
+        expect(page.locator("#saved")).to_contain_text("up to date")
+        expect(page.locator("#figures")).not_to_contain_text("provisional")
+    review.close()
+    assert (walk.at(9, 8)["dbh_cm"], walk.at(6, 4), walk.summary["edits"]) == ("33", None, 2)

@@ -1,0 +1,146 @@
+"""Read a crew's field sheet, lay it on the measured plot, and merge it into the trees."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from pyproj import Transformer
+
+from stemwalk_shared.errors import InputError
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.treelist.field_sheet import (
+    fill_in_row,
+    pair_sheet,
+    repeated_tags,
+    sheet_placement,
+    tag_key,
+)
+from stemwalk_station.treelist.plot import SavedPlot
+from stemwalk_station.treelist.trees import FieldRecord, Tree
+
+_MOST_NAMED = 12
+_NOTABLE_MOVE_M = 0.3  # less is the scatter of a compass and tape
+
+
+@dataclass(frozen=True)
+class FieldSheet:
+    path: Path
+    rows: list[FieldRecord]  # with no positions yet
+    xyd: np.ndarray  # (n, 3): x, y and DBH as the sheet gives them, or NaN
+    crs: str | None
+    is_polar: bool  # x and y are east and north of the plot's centre
+
+
+def read_field_sheet(path: Path, columns: Sequence[str], run: Run) -> FieldSheet:
+    from stemwalk_station.formats.tables.tree_table import read_tree_table
+
+    table = read_tree_table(path, columns=columns, need=())
+    trees = table.trees
+    if not any(table.labels) and np.isnan(trees.x_m).all():
+        cure = "Add a tag column, or azimuth and distance; or name them, as in --column tag=HEADER."
+        raise InputError(path, "has no tags or positions to merge by", cure)
+    for warning in table.warnings:
+        run.warn(warning)
+    heights_m = np.where(np.isin(trees.height_source, ("", "measured")), trees.height_m, np.nan)
+    cells = zip(
+        table.labels, trees.species, trees.status, trees.dbh_cm.tolist(), heights_m.tolist(), strict=True
+    )
+    rows = [
+        FieldRecord(
+            tag=tag or None,
+            species=species or None,
+            status=status or None,
+            taped_dbh_cm=dbh_cm if dbh_cm > 0 else None,
+            field_height_m=height_m if height_m > 0 else None,
+        )
+        for tag, species, status, dbh_cm, height_m in cells
+    ]
+    return FieldSheet(path, rows, np.column_stack([trees.xy_m, trees.dbh_cm]), table.crs, table.is_polar)
+
+
+def lay_sheet(sheet: FieldSheet, plot: SavedPlot, run: Run) -> list[FieldRecord]:
+    """The rows with their positions in the plot's coordinates; NaN where those do not fit its stems."""
+    has_position = np.isfinite(sheet.xyd[:, 0])
+    if not has_position.any() or not plot.quality.has_scale:
+        return sheet.rows
+    guesses = _guesses(sheet, plot)
+    for xy_m, may_stay in [*((guess, True) for guess in guesses), (sheet.xyd[:, :2], False)]:
+        if placement := sheet_placement(
+            np.column_stack([xy_m, sheet.xyd[:, 2]]), plot.stem_map.xyd, may_stay
+        ):
+            laid_m = placement.apply(xy_m)
+            if np.nanmax(np.linalg.norm(laid_m - xy_m, axis=1)) > _NOTABLE_MOVE_M:
+                run.assume(
+                    f"{sheet.path.name}: its positions were moved, and turned by "
+                    f"{placement.turn_deg:z.0f}\u00b0, to fit the stems."
+                )
+            elif sheet.is_polar and plot.layout.north_deg is None:
+                run.assume(f"{sheet.path.name}: its bearings are taken from the y axis, as north is unknown.")
+            break
+    else:
+        if not guesses and not plot.notes and _centre_m(plot) is None:
+            cure = "Give the plot with --boundary, as in circle:X,Y,RADIUS."
+            raise InputError(sheet.path, "has positions, but the plot has no centre to lay them from", cure)
+        run.warn(
+            f"{sheet.path.name}: its positions do not fit the stems, so only tags on the trees can pair its "
+            "rows. Check the plot's centre, and the units of the bearings and distances."
+        )
+        laid_m = np.full((len(sheet.rows), 2), np.nan)
+    return [
+        replace(row, xy_m=(x_m, y_m)) if placed else row
+        for row, placed, (x_m, y_m) in zip(sheet.rows, has_position, laid_m.tolist(), strict=True)
+    ]
+
+
+def merge_sheet(trees: list[Tree], plot: SavedPlot, run: Run) -> list[FieldRecord]:
+    """Fill the trees in from the sheet and the stray notes. Gives the crew's records that fit no tree."""
+    if twice := repeated_tags([tree for tree in trees if not tree.dropped]):
+        run.warn(
+            f"These tags are on more than one stem: {_some(twice)}. Correct them with 'stemwalk review'."
+        )
+    rows = [*plot.stray_notes, *plot.sheet]
+    pairs = pair_sheet(trees, rows)
+    for number in sorted(pairs.tree_of):
+        fill_in_row(pairs.tree_of[number], rows[number])
+    if pairs.by_map_number:
+        run.assume("The field sheet's numbers are taken as those on the stem map, as the trees have no tags.")
+    if pairs.belied_by_tape:
+        run.warn(
+            "The field sheet's numbers are not those on the stem map, as its diameters show. Add azimuth and "
+            "distance to it, or tag the trees with 'stemwalk review'."
+        )
+    if pairs.overruled:
+        run.warn(
+            f"These rows of the field sheet stand far from the tree with their tag, and go by their "
+            f"position: {_some(pairs.overruled)}."
+        )
+    unused = [number for number in range(len(rows)) if number not in pairs.tree_of]
+    first = len(plot.stray_notes)
+    if names := [rows[number].tag or f"row {number - first + 1}" for number in unused if number >= first]:
+        run.warn(f"These rows of the field sheet fit no one tree, and were not used: {_some(names)}.")
+    # A tree may be both in a note and on the sheet.
+    return list({tag_key(rows[number].tag) or number: rows[number] for number in unused}.values())
+
+
+def _guesses(sheet: FieldSheet, plot: SavedPlot) -> list[np.ndarray]:
+    """The sheet's positions in the plot's coordinates, by each way in which they may be meant."""
+    xy_m, frame, centre_m = sheet.xyd[:, :2], plot.frame, _centre_m(plot)
+    if sheet.crs:
+        moved = frame.crs and Transformer.from_crs(sheet.crs, frame.crs, always_xy=True).transform(*xy_m.T)
+        return [np.where(np.isfinite(xy_m), np.column_stack(moved), np.nan)] if moved else []
+    guesses = [] if sheet.is_polar else [xy_m]
+    # Photos with no north lie at any angle. A scan is often levelled and oriented without a CRS to say so.
+    if centre_m is not None and (plot.layout.north_deg is not None or plot.kind == "cloud"):
+        guesses.append(frame.to_output(frame.to_local(centre_m) + xy_m))
+    return guesses
+
+
+def _centre_m(plot: SavedPlot) -> np.ndarray | None:
+    centre_m, boundary = plot.layout.centre_m, plot.layout.boundary
+    return np.array(centre_m) if centre_m else boundary.centre_m if boundary else None
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

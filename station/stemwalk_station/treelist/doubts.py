@@ -1,0 +1,126 @@
+"""Why a measured plot is provisional, beyond what holds for any tree list. Each reason says what to do."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import shapely
+
+from stemwalk_station.stand.equations import basal_area_m2
+from stemwalk_station.stand.records import Inventory, TreeList
+from stemwalk_station.stand.status import DEAD, GONE, states_of
+from stemwalk_station.stand.tally import tally
+from stemwalk_station.treelist.coverage import GOOD
+from stemwalk_station.treelist.plot import SavedPlot
+from stemwalk_station.treelist.trees import FieldRecord, Tree
+
+MOST_CHANGE = 0.05  # of the density or the basal area, in a result that is not provisional
+_FEWEST_STEMS = 5  # so few in photos are more often a failure than a sparse stand
+_LEAST_WIDTH_M = 2.0  # of a route without a boundary...
+_LEAST_WIDTH_SHARE = 0.25  # ...or of its length, for it to have gone round anything
+_LEAST_GOOD_SHARE = 0.5  # of the ground inside such a route
+_LEAST_PLACED_SHARE = 0.7  # of the photos, where no boundary shows whether the rest were needed
+_FEWEST_TAPED, _TAPE_SIGMAS = 4, 3.0  # for a bias to be more than the tape's own scatter
+_USUAL_DBH_CM = 20.0  # for a stem without one, in a plot that has no other
+
+
+def recording_doubts(plot: SavedPlot, trees: list[Tree]) -> Iterator[str]:
+    """Whether the photos or the cloud can support a plot at all. `trees` are the listed ones."""
+    quality = plot.quality
+    if not quality.has_scale:
+        yield "The photos have no scale, so nothing was measured. Give one with --scale."
+        return
+    if not quality.ground_seen:
+        yield "No ground was seen, so breast height is a guess. Record the stems again, with their feet."
+    if quality.scales_disagree:
+        yield "The sources of scale disagree, so every diameter may be off. Check them, and tape a few stems."
+    if quality.photos is None:
+        return
+    if len(trees) < _FEWEST_STEMS and not (trees and all(tree.edits for tree in trees)):
+        yield (
+            f"The photos gave {_stems(len(trees))}, too few for a plot. If more stand there, photograph them "
+            "again from nearer and from all sides. If not, check each in 'stemwalk review'."
+        )
+    if plot.layout.boundary is None:
+        yield from _route_doubts(plot)
+
+
+def figure_doubts(
+    inventory: Inventory, trees: list[Tree], possible: list[Tree], missed: Sequence[FieldRecord]
+) -> Iterator[str]:
+    """Whether `possible` stems, the crew's trees that were `missed`, or the tape could change the figures."""
+    xy_m = [(float(tree.xyz_m[0]), float(tree.xyz_m[1])) for tree in possible]
+    if change := _change(inventory, xy_m, [tree.dbh_cm for tree in possible]):
+        yield (
+            f"{_stems(len(possible), 'possible ')} could {change}. "
+            "Accept or dismiss each in 'stemwalk review'."
+        )
+    states = states_of(np.array([row.status or "" for row in missed], object), inventory.protocol.dead_codes)
+    live = [row for row, state in zip(missed, states, strict=True) if state not in (DEAD, GONE)]
+    xy_m = [row.xy_m or (np.nan, np.nan) for row in live]
+    if change := _change(inventory, xy_m, [row.taped_dbh_cm for row in live]):
+        yield (
+            f"The crew recorded {_stems(len(live), 'live ')} that no listed tree answers to, which would "
+            f"{change}. Add or tag each in 'stemwalk review', or correct the sheet."
+        )
+    yield from _tape_doubts(trees)
+
+
+def _route_doubts(plot: SavedPlot) -> Iterator[str]:
+    """With no boundary, there is only the route to say what was meant to be seen."""
+    quality, coverage, route_m = plot.quality, plot.layout.coverage, plot.layout.route_m[:, :2]
+    box = shapely.get_coordinates(shapely.oriented_envelope(shapely.multipoints(route_m - route_m[:1])))
+    sides_m = np.linalg.norm(np.diff(box[:3], axis=0), axis=1)
+    width_m, length_m = sorted(sides_m) if len(sides_m) == 2 else (0.0, sides_m.sum())
+    if width_m <= min(_LEAST_WIDTH_M, _LEAST_WIDTH_SHARE * length_m):
+        yield (
+            "The photos come from one place or one straight pass, so stems were seen from one side and "
+            "others were hidden. For a plot, walk round and through it, and give its --boundary."
+        )
+    elif coverage and coverage.share(GOOD) < _LEAST_GOOD_SHARE:
+        yield (
+            f"Only {coverage.share(GOOD):.0%} of the ground inside the route was seen well. Walk it again, "
+            "and photograph each stem from several sides."
+        )
+    if quality.photos and (quality.photos_placed or 0) < _LEAST_PLACED_SHARE * quality.photos:
+        yield (
+            f"Only {quality.photos_placed} of the {quality.photos} photos could be placed, so part of the "
+            "walk is missing. Walk it again in shorter steps, and turn slowly."
+        )
+
+
+def _change(inventory: Inventory, xy_m: list[tuple[float, float]], dbh_cm: list[float | None]) -> str | None:
+    """What counting these stems too would do, in words; None if it is little."""
+    if not xy_m:
+        return None
+    figures = inventory.figures
+    more = TreeList.of(x_m=[x for x, _ in xy_m], y_m=[y for _, y in xy_m], dbh_cm=dbh_cm)
+    mean_cm = figures.quadratic_mean_dbh_cm or _USUAL_DBH_CM
+    sizes_cm = np.nan_to_num(more.dbh_cm, nan=mean_cm)
+    plot = tally(more, sizes_cm, inventory.site, inventory.protocol)
+    weights = (plot.in_plot & ~plot.under_threshold) * (1 if plot.expansion is None else plot.expansion)
+    stems = figures.stems if plot.expansion is None else figures.stems_per_ha
+    if not stems:
+        return "stock a plot that now counts as empty" if weights.any() else None
+    density, basal_area = weights.sum() / stems, weights @ (sizes_cm / mean_cm) ** 2 / stems
+    if max(density, basal_area) <= MOST_CHANGE + 1e-9:
+        return None
+    return f"raise the density by {density:.0%} and the basal area by {basal_area:.0%}"
+
+
+def _tape_doubts(trees: list[Tree]) -> Iterator[str]:
+    taped = [(tree.dbh_cm, tree.taped_dbh_cm) for tree in trees if tree.taped_dbh_cm and tree.fit]
+    if len(taped) < _FEWEST_TAPED:
+        return
+    ours_cm, tape_cm = np.array(taped, float).T
+    errors_cm = ours_cm - tape_cm
+    bias_cm, share = errors_cm.mean(), basal_area_m2(ours_cm).sum() / basal_area_m2(tape_cm).sum() - 1
+    if abs(share) > MOST_CHANGE and abs(bias_cm) > _TAPE_SIGMAS * errors_cm.std(ddof=1) / np.sqrt(len(taped)):
+        yield (
+            f"The {len(taped)} taped stems measure a mean {abs(bias_cm):.1f} cm "
+            f"{'thicker' if bias_cm > 0 else 'thinner'} than the tape, and their basal area {share:+.0%}. "
+            "Check the scale and the breast height, or take the sheet's figures with 'stemwalk stand'."
+        )
+
+
+def _stems(count: int, kind: str = "") -> str:
+    return f"{count} {kind}stem{'s' * (count != 1)}"
