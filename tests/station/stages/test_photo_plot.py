@@ -80,7 +80,7 @@ def test_a_video_scaled_between_two_moments(scene, tmp_path):
     distance_m = np.linalg.norm(scene.pose(3)[0] - scene.pose(141)[0])
     plot(tmp_path / "walk.mp4", tmp_path / "out", scale=("0.2", "0:09.4", distance_m))
     summary, _ = results(tmp_path / "out")
-    assert 10 <= summary["photos"] == summary["photos_placed"] <= 30
+    assert 25 <= summary["photos"] == summary["photos_placed"] <= 50
     assert "disagree" not in " ".join(summary["warnings"])  # with the targets
     score = score_result(tmp_path / "out", tmp_path / "truth").figures()
     assert (score["found"], score["false"]) == (3, 0)

@@ -1,4 +1,7 @@
-"""Place loose photos, from the ground or the air: pycolmap finds the poses, and all matches refine them."""
+"""Place loose photos, from the ground or the air: pycolmap finds the poses, and all matches refine them.
+
+All of it runs on one thread: threads add up in the order that they finish, and no two runs would agree.
+"""
 
 import os
 from dataclasses import dataclass, replace
@@ -9,10 +12,12 @@ import numpy as np
 import pycolmap
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
+from threadpoolctl import threadpool_limits
 
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.photogrammetry.loose.block import Block, LensPrior, retriangulated
 from stemwalk_station.photogrammetry.loose.block_adjustment import adjust_block
+from stemwalk_station.photogrammetry.loose.first_focal import first_focal_px
 from stemwalk_station.photogrammetry.matching.matches import build_tracks
 from stemwalk_station.photogrammetry.matching.photo_pairs import Matches
 
@@ -21,6 +26,7 @@ _LEAST_SIGHTINGS = 15  # that hold a photo
 _TRACKS_A_PHOTO = 120  # for pycolmap, whose time grows with them
 _SIGHTINGS_A_CELL = 8  # of 8 x 8 in a photo, for the adjustment
 _MOST_PAIR_MATCHES = 250  # to find a pair's relative pose
+_KNOWN_FOCAL_SE = 0.1
 _SE_PX = 0.35  # of a sighting, in the pixels that were searched
 
 
@@ -34,7 +40,7 @@ class MatchedPhotos:
     matches: Matches
 
 
-def map_photos(photos: MatchedPhotos, threads: int) -> Block | None:
+def map_photos(photos: MatchedPhotos) -> Block | None:
     """The largest piece that the photos join into, in a frame and units of its own; None if there is none."""
     pairs = np.array(list(photos.matches), int).reshape(-1, 2)
     joinable = _largest_piece(pairs, len(photos.names)).sum()
@@ -42,12 +48,12 @@ def map_photos(photos: MatchedPhotos, threads: int) -> Block | None:
         return None
     pycolmap.logging.minloglevel = 3
     best = None
-    with _scratch_folder() as folder:  # pycolmap reads its input only from a file
+    with _scratch_folder() as folder, threadpool_limits(1):  # pycolmap reads its input only from a file
         database = Path(folder, "matches.db")
         _write_database(database, photos)
         for mapper in (_globally, _incrementally):
             pycolmap.set_random_seed(0)
-            models = mapper(database, threads)
+            models = mapper(database)
             model = max(models.values(), key=lambda model: model.num_reg_images(), default=None)
             block, explained = _refined(model, photos) if model else (None, 0.0)
             if block and (best is None or explained > best[1]):
@@ -69,20 +75,28 @@ def _largest_piece(links: np.ndarray, count: int) -> np.ndarray:
     return piece == np.bincount(piece).argmax()
 
 
-def _camera(index: int, prior: LensPrior) -> pycolmap.Camera:
-    lens = prior.lens
+def _camera(index: int, photos: MatchedPhotos) -> pycolmap.Camera:
+    prior = photos.priors[index]
+    lens, focal_px = prior.lens, prior.lens.focal_px[0]
+    if prior.focal_se > _KNOWN_FOCAL_SE:
+        pairs = [
+            (photos.pixels[a][found[:, 0]], photos.pixels[b][found[:, 1]])
+            for (a, b), found in photos.matches.items()
+            if photos.lens_of[a] == photos.lens_of[b] == index
+        ]
+        focal_px = first_focal_px(prior, pairs)
     return pycolmap.Camera(
         camera_id=index + 1,
         model="SIMPLE_RADIAL",
         width=lens.size_px[0],
         height=lens.size_px[1],
-        params=[lens.focal_px[0], *np.add(lens.principal_px, 0.5), lens.distortion[0]],
-        has_prior_focal_length=prior.focal_se < 0.1,
+        params=[focal_px, *np.add(lens.principal_px, 0.5), lens.distortion[0]],
+        has_prior_focal_length=True,
     )
 
 
 def _write_database(path: Path, photos: MatchedPhotos) -> None:
-    cameras = [_camera(index, prior) for index, prior in enumerate(photos.priors)]
+    cameras = [_camera(index, photos) for index in range(len(photos.priors))]
     with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
         for camera in cameras:
             database.write_camera(camera, use_camera_id=True)
@@ -111,12 +125,10 @@ def _write_database(path: Path, photos: MatchedPhotos) -> None:
                 geometry.inlier_matches = found.astype(np.uint32)
                 database.write_matches(a + 1, b + 1, geometry.inlier_matches)
                 database.write_two_view_geometry(a + 1, b + 1, geometry)
-    if any(not camera.has_prior_focal_length for camera in cameras):
-        pycolmap.calibrate_view_graph(path)
 
 
-def _globally(database: Path, threads: int) -> dict[int, pycolmap.Reconstruction]:
-    options = pycolmap.GlobalPipelineOptions(num_threads=threads, random_seed=0, multiple_models=False)
+def _globally(database: Path) -> dict[int, pycolmap.Reconstruction]:
+    options = pycolmap.GlobalPipelineOptions(num_threads=1, random_seed=0, multiple_models=False)
     options.mapper.mergedict(
         {
             "track_required_tracks_per_view": _TRACKS_A_PHOTO,
@@ -126,12 +138,13 @@ def _globally(database: Path, threads: int) -> dict[int, pycolmap.Reconstruction
     )
     options.mapper.bundle_adjustment.refine_focal_length = False  # from above, it trades with the height
     options.mapper.bundle_adjustment.ceres.solver_options.max_num_iterations = 15
+    options.mapper.bundle_adjustment.ceres.solver_options.num_threads = 1
     return pycolmap.global_mapping(database, database.parent, database.parent / "global", options)
 
 
-def _incrementally(database: Path, threads: int) -> dict[int, pycolmap.Reconstruction]:
+def _incrementally(database: Path) -> dict[int, pycolmap.Reconstruction]:
     options = pycolmap.IncrementalPipelineOptions(
-        num_threads=threads,
+        num_threads=1,
         random_seed=0,
         extract_colors=False,
         min_model_size=LEAST_PHOTOS,

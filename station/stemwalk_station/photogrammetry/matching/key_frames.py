@@ -10,12 +10,20 @@ from stemwalk_station.photogrammetry.loose.block import Block
 _TRACK_PX = 480
 _PARALLAX, _SWEEP = 0.035, 0.2  # between chosen frames, in lengths of the frame
 _EARLIEST = 0.6  # of such a step; the sharpest frame from there on is taken
+# A short pass shows each stem in only a few whole steps. Frames fall late, so more are asked than needed.
+_ENOUGH_FRAMES, _WANTED_FRAMES = 40, 64
+_FINEST_STEP = 0.065  # a pixel of parallax as tracked; less is wind and noise
 
 Frame = tuple[float, np.ndarray]  # seconds, and BGR pixels
 
 
-def key_frames(frames: Iterable[Frame]) -> Iterator[Frame]:
-    """Standing still gives no new frame, and turning on the spot gives few."""
+def finer_step(count: int) -> float | None:
+    """The step for a second choice, where whole steps gave a clip only `count` frames."""
+    return max(count / _WANTED_FRAMES, _FINEST_STEP) if count < _ENOUGH_FRAMES else None
+
+
+def key_frames(frames: Iterable[Frame], step: float = 1.0) -> Iterator[Frame]:
+    """Standing still gives no new frame, and turning on the spot gives few. `step` scales their spacing."""
     points: np.ndarray = np.empty((0, 2), np.float32)
     start = points
     last, corners, progress = None, 0, 0.0
@@ -29,6 +37,7 @@ def key_frames(frames: Iterable[Frame]) -> Iterator[Frame]:
             points, held = _follow(last, grey, points)
             start, points = start[held], points[held]
             progress = max(_progress(start, points, max(grey.shape)), (1 - len(points) / corners) / 0.7)
+            progress /= step
         sharpness = float(cv2.Laplacian(grey, cv2.CV_32F).var()) * (1 if progress >= _EARLIEST else 1e-6)
         if best is None or sharpness >= best[0] or best[0] < 1e-2:
             best = sharpness, frame

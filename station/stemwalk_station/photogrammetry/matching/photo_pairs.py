@@ -19,6 +19,8 @@ Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # `map`, 
 LEAST_MATCHES = 18
 _WORDS = 48
 _WELL_HELD = 5  # partners; a photo with fewer gets more tries
+_STUCK_PX = 0.5  # a match that moves less is on a logo, a date stamp or dirt on the lens
+_STRIDES, _STRIDE_MATCHES = (6, 12, 24), 150  # photos apart, tried where half as far has these matches
 
 
 def upright_features(grey: np.ndarray, stored_size_px: tuple[int, int], turns: int, most: int) -> Features:
@@ -81,6 +83,10 @@ def match_photos(features: list[Features], pixel_px: np.ndarray, places_m: np.nd
         nearest = KDTree(places_m[located]).query(places_m[located], min(len(located), 9))[1]
         near = [(located[row], b) for row, others in enumerate(nearest) for b in located[others]]
     attempt([(a, b) for a in range(count) for b in range(a + 1, min(a + 4, count))] + near)
+    for stride in _STRIDES:  # close frames of a video share much, but have little parallax
+        half = stride // 2
+        starts = range(0, count - stride, max(1, stride // 6))
+        attempt((a, a + stride) for a in starts if len(matches.get((a, a + half), ())) >= _STRIDE_MATCHES)
     attempt(best(range(count), likeness, 3))
     for _ in range(2):  # partners of partners close the loops
         graph = _graph(matches, count)
@@ -102,6 +108,8 @@ def _graph(matches: Matches, count: int) -> sparse.csr_array:
 def _verified(first: Features, second: Features, pixel_px: float) -> np.ndarray:
     """The matches that one epipolar geometry explains; loosely, since the lens is not yet known."""
     found = match_features(first.descriptors, second.descriptors)
+    moved_px = np.linalg.norm(first.pixels[found[:, 0]] - second.pixels[found[:, 1]], axis=1)
+    found = found[moved_px > _STUCK_PX * pixel_px]
     if len(found) < LEAST_MATCHES:
         return found[:0]
     a, b = first.pixels[found[:, 0]], second.pixels[found[:, 1]]

@@ -17,7 +17,7 @@ from stemwalk_station.photogrammetry.matching.photo_pairs import (
     oriented_features,
     upright_features,
 )
-from stemwalk_station.stages.engine.run import CORES, Run
+from stemwalk_station.stages.engine.run import Run
 
 _MOST_FEATURES = 3000
 _USUAL_FOCAL = 0.8  # in lengths of the photo: a phone's main camera
@@ -78,7 +78,7 @@ def place_photos(
                 f"{name}matches", (names, hashes, upright), lambda: _match(photos, upright, run)
             )
         matched = MatchedPhotos(names, *lenses, pixels, pixel_px, matches)
-        block = run.cached(f"{name}poses", lenses[0], lambda: map_photos(matched, CORES))
+        block = run.cached(f"{name}poses", lenses[0], lambda: map_photos(matched))
         return block, sum(len(found) > 0 for found in pixels)
 
     block, usable = place(upright, "")

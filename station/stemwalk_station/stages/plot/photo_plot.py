@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import parse_out_crs
@@ -54,9 +55,10 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
     photos = [given[index] for index in block.photos]
     paths = [photo.path for photo in photos]
 
-    block, by_geotags = run.cached(
-        "levelling", (), lambda: held_by_rtk(upright_block(block, photos, run), photos, lenses[0], run)
-    )
+    with threadpool_limits(1):  # or the last digits of the sums would depend on the number of cores
+        block, by_geotags = run.cached(
+            "levelling", (), lambda: held_by_rtk(upright_block(block, photos, run), photos, lenses[0], run)
+        )
     by_targets = target_scale(block.poses, paths, run)
 
     def place() -> Placed:

@@ -18,7 +18,7 @@ from stemwalk_station.formats.photos.video import (
     write_frame,
 )
 from stemwalk_station.photogrammetry.loose.block import Block
-from stemwalk_station.photogrammetry.matching.key_frames import key_frames, locate_frame
+from stemwalk_station.photogrammetry.matching.key_frames import finer_step, key_frames, locate_frame
 from stemwalk_station.stages.engine.run import Run
 
 MOST_FRAMES = 3000
@@ -29,16 +29,21 @@ def video_photos(video: Path, sha256: str, run: Run) -> list[Photo]:
     check_video(video)
     folder = run.cache / "frames"
 
-    def extract() -> list[str]:
+    def write(step: float) -> list[str]:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
         names: list[str] = []
-        for time_s, pixels in key_frames(video_frames(video, run.progress, run.warn)):
+        for time_s, pixels in key_frames(video_frames(video, run.progress, run.warn), step):
             if len(names) == MOST_FRAMES:
                 raise InputError(video, f"needs more than {MOST_FRAMES} frames", "Film one plot at a time.")
             names.append(frame_name(time_s))
             write_frame(folder / names[-1], pixels)
         return list(dict.fromkeys(names))
+
+    def extract() -> list[str]:
+        names = write(1.0)
+        step = finer_step(len(names))
+        return write(step) if step else names
 
     names = run.cached("frames", sha256, extract)
     if not all((folder / name).is_file() for name in names):
