@@ -1,5 +1,6 @@
-"""Lay one tree map on another by a shift and a turn, and say whether they show the same trees."""
+"""Lay one tree map on another by a shift, a turn and perhaps a scale, and say how well they fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,25 +9,31 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
 from scipy.spatial import KDTree
 
-_VOTERS, _MOST_VOTED_ON, _MOST_CELLS_ACROSS = 50, 3000, 300
-_CANDIDATES = 14
+_VOTERS = 50  # neighbouring trees: enough to outvote chance, and close enough for coarse steps of the turn
+_MOST_VOTED_ON, _MOST_CELLS_ACROSS = 3000, 300  # bound the cost of the vote at each turn
+_CANDIDATES = 14  # the vote's best placements, which are refined and weighed
+_GROWTH = 4  # times as many trees in each wider fit, so twice the radius
+_SCALES_TRIED = (1.0, 1.035, 0.965)  # the vote bears 2% of error in the scale, so these cover 5%
+# Two trees vote for less if the logs of their sizes differ by more than this: in two lists, or two runs.
+_UNLIKE_IN_LISTS, _UNLIKE_IN_RUNS, _UNLIKE_VOTE = 0.6, 0.15, 0.4
 _GROUPS_AT_ONCE = 500
 _MOST_WEIGHED = 3000  # trees of a map that are used to weigh a placement
 _FOUND_SHARE = 0.75  # of the trees where the maps overlap, how many a true placement is expected to pair
 _SIZE_SCATTER = 0.15  # of the log of a tree's size between two lists
 _NEAR_M, _NEAR_RAD = 6.0, np.radians(15)  # the errors of GNSS under trees and of a compass
-_LEAST_LOG_ODDS = 6.0
-_MOST_RIVAL_SHARE = 0.6
-_LEAST_OVERLAP = 2 / 3
+_LEAST_LOG_ODDS = 6.0  # 400 to 1
+_MOST_RIVAL_SHARE = 0.6  # of the best placement's log odds; planted rows give rivals that come nearer
+_LEAST_OVERLAP = 2 / 3  # neighbouring plots overlap by less
 
 
 @dataclass(frozen=True)
 class Placement:
-    """Turn about `pivot_m`, clockwise as seen from above, then shift."""
+    """Turn about `pivot_m`, clockwise as seen from above, and scale about it; then shift."""
 
     turn_rad: float
     pivot_m: np.ndarray
     shift_m: np.ndarray
+    scale: float = 1.0
 
     @classmethod
     def none(cls) -> "Placement":
@@ -37,15 +44,15 @@ class Placement:
         return float((np.degrees(self.turn_rad) + 180) % 360 - 180)
 
     def apply(self, xy_m: np.ndarray) -> np.ndarray:
-        cos, sin = np.cos(self.turn_rad), np.sin(self.turn_rad)
+        cos, sin = self.scale * np.cos(self.turn_rad), self.scale * np.sin(self.turn_rad)
         return (xy_m - self.pivot_m) @ np.array([[cos, -sin], [sin, cos]]) + self.pivot_m + self.shift_m
 
     def undone(self) -> "Placement":
-        return Placement(-self.turn_rad, self.pivot_m + self.shift_m, -self.shift_m)
+        return Placement(-self.turn_rad, self.pivot_m + self.shift_m, -self.shift_m, 1 / self.scale)
 
     def about(self, pivot_m: np.ndarray) -> "Placement":
         """The same placement, with its shift measured at another point."""
-        return Placement(self.turn_rad, pivot_m, self.apply(pivot_m) - pivot_m)
+        return Placement(self.turn_rad, pivot_m, self.apply(pivot_m) - pivot_m, self.scale)
 
 
 @dataclass(frozen=True)
@@ -99,12 +106,17 @@ def _cheapest(row: np.ndarray, column: np.ndarray, cost: np.ndarray, cost_alone:
     return np.column_stack([rows[left[paired]], columns[right[paired]]])
 
 
-def fit_pairs(moving_m: np.ndarray, fixed_m: np.ndarray, weights: np.ndarray | None = None) -> Placement:
-    """The least-squares placement of points on their partners."""
+def fit_pairs(
+    moving_m: np.ndarray, fixed_m: np.ndarray, weights: np.ndarray | None = None, scaled: bool = False
+) -> Placement:
+    """The least-squares placement of points on their partners; if `scaled`, with their spread too."""
     weights = np.ones(len(moving_m)) if weights is None else weights
     pivot_m, target_m = weights @ moving_m / weights.sum(), weights @ fixed_m / weights.sum()
-    (xx, xy), (yx, yy) = (weights[:, None] * (moving_m - pivot_m)).T @ (fixed_m - target_m)
-    return Placement(float(np.arctan2(yx - xy, xx + yy)), pivot_m, target_m - pivot_m)
+    from_m, to_m = moving_m - pivot_m, fixed_m - target_m
+    (xx, xy), (yx, yy) = (weights[:, None] * from_m).T @ to_m
+    spreads = weights @ (from_m**2).sum(axis=1), weights @ (to_m**2).sum(axis=1)
+    scale = float(np.sqrt(spreads[1] / spreads[0])) if scaled and min(spreads) > 1e-6 else 1.0
+    return Placement(float(np.arctan2(yx - xy, xx + yy)), pivot_m, target_m - pivot_m, scale)
 
 
 def fit_pairs_robustly(moving_m: np.ndarray, fixed_m: np.ndarray) -> Placement:
@@ -136,7 +148,7 @@ def fit_maps(
         return Fit(Placement.none(), 0.0, 0.0, False, 0.0, True)
     unmoved = Placement.none().about(moving.xy_m.mean(axis=0))
     starts = [unmoved, *_voted(moving, fixed, limit_m)]
-    placements = [_refined(start, moving, fixed, limit_m).about(unmoved.pivot_m) for start in starts]
+    placements = [_refined(start, moving.some_m, fixed, limit_m).about(unmoved.pivot_m) for start in starts]
     odds = np.array([_log_odds(placement, moving, fixed, limit_m) for placement in placements])
     as_given = _log_odds(unmoved, moving, fixed, limit_m, fitted=False)
     odds[0] = max(odds[0], as_given)
@@ -157,35 +169,92 @@ def fit_maps(
     return Fit(placements[best], float(odds[best]), rival, is_sure, float(overlap), not apart[0])
 
 
+def scaled_placements(
+    moving_m: np.ndarray,
+    fixed_m: np.ndarray,
+    limit_m: float,
+    sizes: tuple[np.ndarray, np.ndarray],
+    scale: float,
+) -> Iterator[list[Placement]]:
+    """Placements for the caller to judge, of two runs that agree closely but for a `scale`, known to 5%.
+
+    Each list comes from a search at another scale, the likeliest first. Neither map may be empty.
+    """
+    fixed = _Map(fixed_m, sizes[1], limit_m)
+    for tried in scale * np.array(_SCALES_TRIED):
+        moving = _Map(tried * moving_m, tried * sizes[0], limit_m)
+        middle_m = moving.xy_m.mean(axis=0)
+        centred = Placement(0.0, middle_m, fixed.xy_m.mean(axis=0) - middle_m)
+        starts = [centred, *_voted(moving, fixed, limit_m, scaled=True)]
+        found = [_refined(start, moving.some_m, fixed, limit_m, scaled=True) for start in starts]
+        yield [
+            Placement(
+                p.turn_rad, p.pivot_m / tried, p.pivot_m + p.shift_m - p.pivot_m / tried, p.scale * tried
+            )
+            for p in found
+        ]
+
+
 class _Map:
     def __init__(self, xy_m: np.ndarray, sizes: np.ndarray, limit_m: float) -> None:
         placed = np.isfinite(xy_m).all(axis=1)
         if placed.sum() > 4:  # a mistyped coordinate would swell the outline and the search
             away_m = np.linalg.norm(xy_m - np.median(xy_m[placed], axis=0), axis=1)
             placed &= away_m <= 10 + 4 * np.percentile(away_m[placed], 75)
-        self.xy_m = xy_m[placed]
-        self.log_size = np.log(np.where(sizes[placed] > 0, sizes[placed], np.nan))
+        rows = np.flatnonzero(placed)[np.lexsort(xy_m[placed].T)]  # so that a list's order decides nothing
+        self.xy_m = xy_m[rows]
+        self.log_size = np.log(np.where(sizes[rows] > 0, sizes[rows], np.nan))
         self.index = KDTree(self.xy_m)
         self.outline = shapely.multipoints(self.xy_m).convex_hull.buffer(limit_m, quad_segs=2)
         shapely.prepare(self.outline)
         self.some_m = self.xy_m[:: len(self.xy_m) // _MOST_WEIGHED + 1]
 
 
-def _voted(moving: _Map, fixed: _Map, limit_m: float) -> list[Placement]:
-    """At each turn, every pair of trees votes for the shift that would join them."""
+def _voted(moving: _Map, fixed: _Map, limit_m: float, scaled: bool = False) -> list[Placement]:
+    """Placements that the trees in the middle of the smaller map vote for, fitted outward from there."""
     swapped = moving.outline.area > fixed.outline.area
     small, large = (fixed, moving) if swapped else (moving, fixed)
     middle_m = np.median(small.xy_m, axis=0)
-    if len(large.xy_m) > _MOST_VOTED_ON:  # around the same place if they share a frame, or else the middle
-        shared = shapely.contains_xy(large.outline, *middle_m)
-        others = large.index.query(middle_m if shared else np.median(large.xy_m, axis=0), _MOST_VOTED_ON)[1]
-    else:
-        others = np.arange(len(large.xy_m))
+    outward = np.argsort(np.linalg.norm(small.xy_m - middle_m, axis=1), kind="stable")
     # Of a list that is much the denser, the thin trees are those that the other lacks.
     surplus = len(small.xy_m) / small.outline.area / (len(large.xy_m) / large.outline.area)
-    voters = small.index.query(
-        middle_m, range(1, 1 + min(len(small.xy_m), int(_VOTERS * np.clip(surplus, 1, 4))))
-    )[1]
+    voters = outward[: int(_VOTERS * np.clip(surplus, 1, 4))]
+    placements, unlike = [], _UNLIKE_IN_RUNS if scaled else _UNLIKE_IN_LISTS
+    for others in _voted_on(large, middle_m):
+        for placement in _vote(small, voters, middle_m, large, others, limit_m, unlike):
+            # A turn that is a degree off misses by metres at the edge of a large map.
+            count = len(voters)
+            while _GROWTH * count < len(outward):
+                near_m = small.xy_m[outward[: count : count // _MOST_WEIGHED + 1]]
+                placement, count = _refined(placement, near_m, large, limit_m, scaled), _GROWTH * count
+            placements.append(placement.undone() if swapped else placement)
+    return placements
+
+
+def _voted_on(large: _Map, place_m: np.ndarray) -> list[np.ndarray]:
+    """Where to seek the voters: among all trees, or around the middle and around the voters' own place."""
+    if len(large.xy_m) <= _MOST_VOTED_ON:
+        return [np.arange(len(large.xy_m))]
+    middle_m = np.median(large.xy_m, axis=0)
+    distances_m, central = large.index.query(middle_m, _MOST_VOTED_ON)
+    if (
+        shapely.contains_xy(large.outline, *place_m)
+        and np.linalg.norm(place_m - middle_m) > distances_m[-1] / 4
+    ):
+        return [large.index.query(place_m, _MOST_VOTED_ON)[1], central]
+    return [central]
+
+
+def _vote(
+    small: _Map,
+    voters: np.ndarray,
+    middle_m: np.ndarray,
+    large: _Map,
+    others: np.ndarray,
+    limit_m: float,
+    unlike: float,
+) -> list[Placement]:
+    """At each turn, every pair of a voter and another tree votes for the shift that would join them."""
     offsets_m, targets_m = small.xy_m[voters] - middle_m, large.xy_m[others]
     reach_m = max(np.linalg.norm(offsets_m, axis=1).max(), limit_m)
     low_m, span_m = targets_m.min(axis=0) - reach_m, np.ptp(targets_m, axis=0) + 2 * reach_m
@@ -193,7 +262,7 @@ def _voted(moving: _Map, fixed: _Map, limit_m: float) -> list[Placement]:
     cell_m = max(min(0.6 * limit_m, 0.25 * spacing_m), span_m.max() / _MOST_CELLS_ACROSS)
     shape = (span_m / cell_m).astype(int) + 3
     differences = small.log_size[voters, None] - large.log_size[others]
-    votes = np.where(np.abs(differences) > 0.6, 0.4, 1.0).ravel()
+    votes = np.where(np.abs(differences) > unlike, _UNLIKE_VOTE, 1.0).ravel()
     turns = np.linspace(0, 2 * np.pi, int(np.clip(2 * np.pi * reach_m / cell_m, 36, 360)), endpoint=False)
     peaks = []
     for turn in turns:
@@ -217,16 +286,18 @@ def _voted(moving: _Map, fixed: _Map, limit_m: float) -> list[Placement]:
             chosen.append(peak)
         if len(chosen) == _CANDIDATES:
             break
-    return [placement.undone() for placement in chosen] if swapped else chosen
+    return chosen
 
 
-def _refined(placement: Placement, moving: _Map, fixed: _Map, limit_m: float) -> Placement:
+def _refined(
+    placement: Placement, moving_m: np.ndarray, fixed: _Map, limit_m: float, scaled: bool = False
+) -> Placement:
     for reach_m in limit_m * np.array([1.5, 1.2, 1, 1, 1, 1, 1, 1]):
-        distance_m, near = fixed.index.query(placement.apply(moving.some_m), distance_upper_bound=reach_m)
+        distance_m, near = fixed.index.query(placement.apply(moving_m), distance_upper_bound=reach_m)
         close = np.isfinite(distance_m)
         if close.sum() < 3:
             break
-        placement = fit_pairs(moving.some_m[close], fixed.xy_m[near[close]], _trust(distance_m[close]))
+        placement = fit_pairs(moving_m[close], fixed.xy_m[near[close]], _trust(distance_m[close]), scaled)
     return placement
 
 

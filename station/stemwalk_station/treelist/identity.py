@@ -1,16 +1,18 @@
-"""Know the stems of one run again in the next, which may have moved, lost or gained some.
+"""Know the stems of one run again in the next, which may have moved, lost or gained some."""
 
-Unlike two field lists, which `geometry/alignment.py` fits, two runs agree closely but may differ in scale.
-"""
-
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.spatial import cKDTree
 
+from stemwalk_station.geometry.alignment import Placement, fit_pairs, scaled_placements
+
 PAIR_M = 0.5
-_DBH_SLACK_CM, _DBH_SLACK = 3.0, 0.15
-_SURE_SHARE, _SURE_PAIRS = 0.7, 6  # of the shorter map's stems must agree in place and diameter
+_DBH_SLACK_CM, _DBH_SLACK = 3.0, 0.15  # two runs' diameters of one stem agree within the larger
+_OTHER_STEM_SLACKS = 3  # a diameter this far off is another stem's,
+_SAME_SPOT_M = 0.15  # unless it stands within this, or within its own radius
+_SURE_SHARE = 0.7  # of the shorter map's stems must agree in place and diameter
+_SURE_PAIRS, _SURE_PAIRS_IN_PLACE = 6, 3  # fewer agree by chance, sooner if the map was free to move
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,14 @@ class StemMap:
 
 @dataclass(frozen=True)
 class Overlay:
-    """An old stem map laid on a new one. As complex numbers, new = turn * old + shift."""
+    """An old stem map laid on a new one."""
 
     index_of: dict[int, int]  # an old tree_id: its row in the new map
-    turn: complex = 1
-    shift_m: complex = 0
+    placement: Placement = field(default_factory=Placement.none)
+    agreeing: int = 0  # the pairs whose diameters agree too
 
     def moved(self, xy_m: np.ndarray) -> np.ndarray:
-        moved = self.turn * complex(*xy_m) + self.shift_m
-        return np.array([moved.real, moved.imag])
+        return self.placement.apply(xy_m)
 
 
 def different_walks(one: str, other: str) -> bool:
@@ -48,57 +49,53 @@ def place(old: StemMap, new: StemMap) -> Overlay | None:
     same_input, fewest = old.plot == new.plot, min(len(old.ids), len(new.ids))
     if not fewest:
         return Overlay({}) if same_input else None
-    agreeing, best = _lay(old, new, 1, 0)
-    if agreeing < _SURE_SHARE * fewest:
-        for turn, shift_m in _other_frames(old, new, same_input):
-            count, placement = _lay(old, new, turn, shift_m)
-            if count >= _SURE_SHARE * fewest and count > agreeing:
-                agreeing, best = count, placement
-    # A few stems agree by chance, unless they also stand where they stood.
-    enough = agreeing >= _SURE_PAIRS or (best.shift_m == 0 and (agreeing >= 3 or old.input == new.input))
-    return best if same_input or (enough and agreeing >= _SURE_SHARE * fewest) else None
+    needed = _SURE_SHARE * fewest
+    in_place = _lay(old, new, Placement.none())
+    if in_place.agreeing >= needed:
+        sure = same_input or old.input == new.input or in_place.agreeing >= _SURE_PAIRS_IN_PLACE
+        return in_place if sure else None
+    if same_input:
+        return _in_another_frame(old, new, _scale_of_diameters(old, new), needed) or in_place
+    return _in_another_frame(old, new, 1.0, max(needed, _SURE_PAIRS))
 
 
-def _other_frames(old: StemMap, new: StemMap, same_input: bool) -> list[tuple[complex, complex]]:
-    """Guesses for a rerun with another CRS, scale or fix: two thick stems laid on any two like them."""
-    scale = 1.0
-    if same_input and np.isfinite(old.xyd[:, 2]).any() and np.isfinite(new.xyd[:, 2]).any():
-        scale = float(np.nanmedian(new.xyd[:, 2]) / np.nanmedian(old.xyd[:, 2]))
-    old_m, new_m = _complex(old), _complex(new)
-    guesses: list[tuple[complex, complex]] = [(scale, new_m.mean() - scale * old_m.mean())]
-    thickest = np.argsort(-np.nan_to_num(old.xyd[:, 2]))[:6]
-    alike = [np.argsort(np.abs(new.xyd[:, 2] - scale * old.xyd[i, 2]))[:12] for i in thickest]
-    for first, second in zip(*np.triu_indices(len(thickest), 1), strict=True):
-        span_m = old_m[thickest[second]] - old_m[thickest[first]]
-        spans_m = new_m[alike[second]] - new_m[alike[first], None]
-        fits = np.abs(np.abs(spans_m) - scale * abs(span_m)) < 0.2 + 0.05 * scale * abs(span_m)
-        for row, column in np.argwhere(fits & (np.abs(spans_m) > PAIR_M) & (abs(span_m) > 0)):
-            turn = spans_m[row, column] / span_m
-            guesses.append((turn, new_m[alike[first][row]] - turn * old_m[thickest[first]]))
-    return guesses
+def _scale_of_diameters(old: StemMap, new: StemMap) -> float:
+    if not ((old.xyd[:, 2] > 0).any() and (new.xyd[:, 2] > 0).any()):
+        return 1.0
+    return float(np.nanmedian(new.xyd[:, 2]) / np.nanmedian(old.xyd[:, 2]))
 
 
-def _lay(old: StemMap, new: StemMap, turn: complex, shift_m: complex) -> tuple[int, Overlay]:
-    """Pair the stems one to one, the best pairs first. Also counts the pairs whose diameters agree."""
-    moved_m = turn * _complex(old) + shift_m
-    near = cKDTree(np.column_stack([moved_m.real, moved_m.imag])).sparse_distance_matrix(
+def _in_another_frame(old: StemMap, new: StemMap, scale: float, needed: float) -> Overlay | None:
+    """The overlay of a rerun with another CRS, scale or fix, if the `needed` stems agree in it."""
+    old_m, new_m, sizes = old.xyd[:, :2], new.xyd[:, :2], (old.xyd[:, 2], new.xyd[:, 2])
+    for placements in scaled_placements(old_m, new_m, PAIR_M, sizes, scale):
+        best = max((_lay(old, new, placement) for placement in placements), key=lambda laid: laid.agreeing)
+        if best.agreeing < needed:
+            continue
+        if len(best.index_of) == 2:  # too few for the search to have refined
+            rows = [old.ids.index(tree_id) for tree_id in best.index_of]
+            return _lay(old, new, fit_pairs(old_m[rows], new_m[list(best.index_of.values())], scaled=True))
+        return best
+    return None
+
+
+def _lay(old: StemMap, new: StemMap, placement: Placement) -> Overlay:
+    """The stems paired one to one, the best pairs first."""
+    near = cKDTree(placement.apply(old.xyd[:, :2])).sparse_distance_matrix(
         cKDTree(new.xyd[:, :2]), PAIR_M, output_type="ndarray"
     )
     new_cm = new.xyd[near["j"], 2]
     slack_cm = np.fmax(_DBH_SLACK_CM, _DBH_SLACK * new_cm)
-    misfit = np.nan_to_num(np.abs(abs(turn) * old.xyd[near["i"], 2] - new_cm) / slack_cm, nan=0.5)
+    misfit = np.nan_to_num(np.abs(placement.scale * old.xyd[near["i"], 2] - new_cm) / slack_cm, nan=0.5)
     index_of: dict[int, int] = {}
     taken, agreeing = set(), 0
     for pair in np.argsort(near["v"] + 0.1 * np.minimum(misfit, 2), kind="stable"):
         tree_id, index = old.ids[near["i"][pair]], int(near["j"][pair])
-        # A stem of quite another size is the same one only if it stands on the very spot.
-        same_stem = misfit[pair] <= 3 or near["v"][pair] <= max(0.15, new_cm[pair] / 200)
+        same_stem = misfit[pair] <= _OTHER_STEM_SLACKS or near["v"][pair] <= max(
+            _SAME_SPOT_M, new_cm[pair] / 200
+        )
         if same_stem and tree_id not in index_of and index not in taken:
             index_of[tree_id] = index
             taken.add(index)
             agreeing += bool(misfit[pair] <= 1)
-    return agreeing, Overlay(index_of, turn, shift_m)
-
-
-def _complex(stems: StemMap) -> np.ndarray:
-    return stems.xyd[:, 0] + 1j * stems.xyd[:, 1]
+    return Overlay(index_of, placement, agreeing)

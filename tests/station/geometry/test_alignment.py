@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from stemwalk_station.geometry.alignment import Placement, fit_maps, pair_within
+from stemwalk_station.geometry.alignment import Placement, fit_maps, fit_pairs, pair_within
 
 
 def seen_again(xy_m, random, turn_rad=2.0, shift_m=(4e5, 5e6), noise_m=0.12):
@@ -45,6 +45,24 @@ def test_planted_rows_are_told_apart_by_their_diameters():
         another_m = seen_again(rows(random), random, turn_rad, shift_m)[0]
         assert not fit_maps(ours_m, another_m, sizes=(dbh_cm, other_cm)).holds
     assert not fit_maps(ours_m, seen_again(ours_m, random)[0]).holds
+
+
+def test_a_large_map_is_fitted_out_to_its_edges():
+    random = np.random.default_rng(2)
+    field_m = random.uniform(0, 600, (20_000, 2))
+    ours_m, truth = seen_again(field_m[:19_000], random, np.radians(7), (0, 0), noise_m=0.15)
+    fit = fit_maps(ours_m, field_m)
+    assert fit.holds
+    assert np.abs(fit.placement.apply(truth.apply(field_m)) - field_m).max() < 0.02
+
+
+def test_a_scaled_placement_is_fitted_undone_and_told_about_any_point():
+    xy_m = np.random.default_rng(3).uniform(0, 20, (5, 2))
+    moved_m = Placement(1.0, np.array([3.0, 4.0]), np.array([50.0, -7.0]), 1.3).apply(xy_m)
+    found = fit_pairs(xy_m, moved_m, scaled=True)
+    assert (found.turn_rad, found.scale) == approx((1.0, 1.3))
+    assert found.about(np.zeros(2)).undone().apply(moved_m) == approx(xy_m)
+    assert fit_pairs(xy_m, moved_m).scale == 1
 
 
 def test_pairs_have_the_least_total_distance_within_the_limit():
