@@ -12,12 +12,23 @@ import numpy as np
 from scipy.optimize import brentq
 
 from stemwalk_station.stems.heights.estimate import estimate_heights
-from stemwalk_station.stems.heights.taper import FormPrior, kunze_height_m
+from stemwalk_station.stems.heights.taper import HEIGHTS_M, FormPrior, form_weights, taper_evidence
 from stemwalk_station.stems.records import Section, Stem
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data" / "ground"
 TAPE_SE_CM = 0.15
 MEDIANS = np.arange(0.7, 1.8, 0.04)
+
+
+def kunze_height_m(
+    along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray, prior: FormPrior
+) -> float:
+    """One stem's height from its sections and the prior on r alone."""
+    forms = form_weights(prior.median, np.hypot(prior.stand_spread, prior.tree_spread))
+    chances = np.exp(taper_evidence(along_m, diameter_cm, se_cm)) @ forms
+    # The sections measure a slope, about r / 2H. To favour no slope is to weigh heights by 1 / H.
+    chances /= HEIGHTS_M
+    return float(np.interp(0.5 * chances.sum(), np.cumsum(chances) - chances / 2, HEIGHTS_M))
 
 
 def read_stems(path):

@@ -1,3 +1,6 @@
+"""None of these clouds has taped stems. The references are 3DFin and an airborne scan; a plain number is
+our own earlier reading, which notices a change and proves no accuracy."""
+
 import numpy as np
 import pytest
 
@@ -17,21 +20,23 @@ def differences_cm(wanted, found):
 
 
 @pytest.mark.parametrize(("name", "dbh_cm", "height_m"), [("pine", 25, 19.8), ("spruce", 23, 16.7)])
-def test_single_trees(real_stand, name, dbh_cm, height_m):
+def test_single_trees_read_as_before(real_stand, name, dbh_cm, height_m):
     (stem,) = real_stand(name).stems
     assert stem.breast.diameter_cm == pytest.approx(dbh_cm, abs=1)
     assert (stem.height.best_m, stem.height.source) == (pytest.approx(height_m, abs=0.3), "measured")
 
 
-@pytest.mark.parametrize(("name", "unlisted"), [("pine_plot", 1), ("big_conifers_tls", 3)])
-def test_plots_agree_with_3dfin(shared_data, real_stand, name, unlisted):
+@pytest.mark.parametrize(
+    ("name", "unlisted", "most_cm"), [("pine_plot", 1, 0.5), ("big_conifers_tls", 3, 1.5)]
+)
+def test_plots_agree_with_3dfin(shared_data, real_stand, name, unlisted, most_cm):
     path = shared_data / "ground" / "reference" / f"{name}_3dfin.csv"
     reference = np.genfromtxt(path, delimiter=",", skip_header=1)[:, 1:4]
     found = table(real_stand(name))
     differences = differences_cm(reference, found)
     assert len(differences) == len(reference)
     assert len(found) <= len(reference) + unlisted
-    assert np.nanmedian(differences) <= 1.5
+    assert np.nanmedian(differences) <= most_cm
 
 
 def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
@@ -46,7 +51,7 @@ def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
         over = np.linalg.norm(aerial.xyz_m[:, :2] - stem.curve[-1].centre_m[:2], axis=1) < 1.5
         errors_m.append(stem.ground_z_m + stem.height.best_m - aerial.xyz_m[over, 2].max())
     assert len(errors_m) >= 15
-    assert np.median(np.abs(errors_m)) < 0.7
+    assert np.median(np.abs(errors_m)) < 0.3
 
 
 @pytest.mark.parametrize("end", ["range", "fading"])

@@ -1,4 +1,6 @@
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,8 +8,10 @@ import pytest
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.heights.estimate import estimate_heights, without_borrowed_tips
 from stemwalk_station.stems.heights.height_curve import usual_height_m
-from stemwalk_station.stems.heights.taper import FormPrior, kunze_height_m
+from stemwalk_station.stems.heights.taper import FormPrior
 from stemwalk_station.stems.records import Section, Stem
+
+kunze_height_m = runpy.run_path(str(Path(__file__).parents[2] / "bench" / "taper.py"))["kunze_height_m"]
 
 
 def stem(dbh_cm, height_m, seen_m, random, form=1.2, tip=False):
@@ -41,14 +45,15 @@ def plot(seed, tips):
     return [stem(*tree, random, form * random.lognormal(0, 0.13), i < tips) for i, tree in trees], heights_m
 
 
-@pytest.mark.parametrize(("tips", "most_rmse"), [(0, 0.16), (3, 0.10)])
+@pytest.mark.parametrize(("tips", "most_rmse"), [(0, 0.16), (3, 0.09)])
 def test_plots_are_estimated_within_their_bounds(tips, most_rmse):
+    """These stems follow the model's own curves, so this checks the inference, and not the curves."""
     plots = [plot(seed, tips) for seed in range(10)]
     heights = [one.height for stems, _ in plots for one in estimate_heights(stems)]
     truth_m = np.concatenate([heights_m for _, heights_m in plots])
     best_m, low_m, high_m = np.array([(height.best_m, height.low_m, height.high_m) for height in heights]).T
     assert np.sqrt(np.mean((best_m - truth_m) ** 2)) < most_rmse * truth_m.mean()
-    assert 0.88 <= np.mean((low_m <= truth_m) & (truth_m <= high_m)) <= (0.99 if tips else 1)
+    assert 0.90 <= np.mean((low_m <= truth_m) & (truth_m <= high_m)) <= 0.97  # neither narrow nor padded
     assert [height.source for height in heights[:28]] == ["measured"] * tips + ["modelled"] * (28 - tips)
 
 
@@ -61,14 +66,14 @@ def test_field_heights_are_kept_and_move_the_others():
         np.median(
             [after.height.best_m / before.height.best_m for before, after in zip(alone, told, strict=True)]
         )
-        > 1.15
+        > 1.2
     )
 
 
 def test_what_was_seen_and_the_canopy_bound_a_height():
     one = stem(20, 18, 5, np.random.default_rng(0))
     assert estimate_heights([replace(one, top_m=26.0)])[0].height.low_m >= 26
-    assert estimate_heights([replace(one, canopy_m=12.0)])[0].height.high_m < 13.5
+    assert estimate_heights([replace(one, canopy_m=12.0)])[0].height.high_m < 13
 
 
 def test_where_no_model_holds_there_is_a_lower_bound_or_nothing():
@@ -91,8 +96,8 @@ def test_the_stem_over_a_fork_and_a_bad_section_are_passed_by():
     diameter_cm = 30 * (1 - along_m / 22) ** 0.6
     spoilt_cm = diameter_cm * np.where(along_m > 9, 0.7, 1) * np.where(np.arange(16) == 5, 1.3, 1)
     clean_m = kunze_height_m(along_m, diameter_cm, se_cm, FormPrior())
-    assert clean_m == pytest.approx(22, rel=0.1)
-    assert kunze_height_m(along_m, spoilt_cm, se_cm, FormPrior()) == pytest.approx(22, rel=0.15)
+    assert clean_m == pytest.approx(22, rel=0.02)
+    assert kunze_height_m(along_m, spoilt_cm, se_cm, FormPrior()) == pytest.approx(22, rel=0.02)
 
 
 def test_felled_stems_with_a_prior_from_other_forests(shared_data):
@@ -111,7 +116,7 @@ def test_felled_stems_with_a_prior_from_other_forests(shared_data):
         pairs += [(kunze_height_m(h, d, np.full(len(h), 0.15), prior), top) for h, d, top in trees]
     estimate_m, truth_m = np.array(pairs).T
     assert len(pairs) == 215
-    assert np.sqrt(np.mean((estimate_m - truth_m) ** 2)) < 0.15 * truth_m.mean()
+    assert np.sqrt(np.mean((estimate_m - truth_m) ** 2)) < 0.143 * truth_m.mean()
 
 
 def under_sky(seed):
@@ -121,7 +126,7 @@ def under_sky(seed):
     return [replace(one, sky_m=sky_m) for one, sky_m in zip(stems, over * truth_m, strict=True)], truth_m
 
 
-def test_skylines_halve_the_error_that_a_plots_heights_share():
+def test_skylines_remove_most_of_the_error_that_a_plots_heights_share():
     def shared_error(stems, truth_m):
         return abs(np.mean([one.height.best_m for one in estimate_heights(stems)] / truth_m) - 1)
 
@@ -129,7 +134,7 @@ def test_skylines_halve_the_error_that_a_plots_heights_share():
     with_sky, without = (
         sum(shared_error(*make(seed)) for seed in seeds) for make in (under_sky, lambda s: plot(s, 0))
     )
-    assert with_sky < 0.5 * without
+    assert with_sky < 0.3 * without
 
 
 def test_a_neighbours_skyline_is_no_tip():

@@ -68,14 +68,3 @@ def form_weights(median: np.ndarray | float, spread: float) -> np.ndarray:
     """The prior (..., FORMS) on r."""
     weights = np.exp(-0.5 * ((np.log(FORMS) - np.log(np.asarray(median))[..., None]) / spread) ** 2)
     return weights / weights.sum(axis=-1, keepdims=True)
-
-
-def kunze_height_m(
-    along_m: np.ndarray, diameter_cm: np.ndarray, se_cm: np.ndarray, prior: FormPrior
-) -> float:
-    """One stem's height from its sections and the prior on r alone."""
-    forms = form_weights(prior.median, np.hypot(prior.stand_spread, prior.tree_spread))
-    chances = np.exp(taper_evidence(along_m, diameter_cm, se_cm)) @ forms
-    # The sections measure a slope, about r / 2H. To favour no slope is to weigh heights by 1 / H.
-    chances /= HEIGHTS_M
-    return float(np.interp(0.5 * chances.sum(), np.cumsum(chances) - chances / 2, HEIGHTS_M))
