@@ -8,7 +8,7 @@ a shift, the focal length, the principal point and four terms of distortion.
 import inspect
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
@@ -32,7 +32,7 @@ for _shared in (to_pixel, slopes_by_point, slopes_by_lens):
 def _compiled(kernel: _Kernel) -> _Kernel:
     """numba's cache sees changes to this file alone, so a kernel's name there follows the lens model."""
     kernel.__qualname__ += f"_{_LENS_MODEL:x}"
-    return numba.njit(cache=True, nogil=True, fastmath=True)(kernel)
+    return cast(_Kernel, numba.njit(cache=True, nogil=True, fastmath=True)(kernel))
 
 
 class Sightings(NamedTuple):
