@@ -14,6 +14,7 @@ MATHS = {
     "stems",
     "treelist",
     "stand",
+    "timber",
     "canopy",
     "flight",
     "spectral",

@@ -20,10 +20,11 @@ def compare(
     boundary: Annotated[
         str | None, Option(metavar="SHAPE", help="Clip both lists to this, in FIELD's coordinates.")
     ] = None,
+    protocol: options.Protocol = None,
     min_dbh: options.MinDbh = None,
     max_distance: Annotated[
-        float, Option(metavar="METRES", help="How far apart a pair of stems may be.")
-    ] = 1.0,
+        str | None, Option(metavar="METRES", help="How far apart a pair of stems may be. Default: 1m.")
+    ] = None,
     no_align: Annotated[bool, Option("--no-align", help="Do not shift or turn OURS first.")] = False,
     remeasure: Annotated[bool, Option("--remeasure", help="OURS is a later visit: report growth.")] = False,
     years: Annotated[float | None, Option(metavar="N", help="The years between the two visits.")] = None,
@@ -44,8 +45,9 @@ def compare(
         out,
         plot=plot,
         boundary=boundary,
+        protocol=protocol,
         min_dbh_cm=min_dbh,
-        max_distance_m=max_distance,
+        max_distance_m=max_distance or 1.0,
         align=not no_align,
         remeasure=remeasure,
         years=years,
@@ -60,7 +62,10 @@ def compare(
         "Matched: {matched:,}",
         "missed {missed:,}, extra {extra:,}",
         "not found {not_found:,}, new {new:,}",
+        "died {died:,}, cut {cut:,}",
+        "live basal area {basal_area_before_m2_ha:.2f} to {basal_area_after_m2_ha:.2f} m2/ha "
+        "({basal_area_net_m2_ha:+.2f})",
         "DBH bias {dbh_bias_cm:+.1f} cm, RMSE {dbh_rmse_cm:.1f} cm",
-        "DBH growth {dbh_growth_cm:.1f} cm",
+        "DBH growth of survivors {dbh_growth_cm:.1f} cm",
         "height RMSE {height_rmse_m:.1f} m",
     )

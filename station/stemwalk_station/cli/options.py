@@ -20,7 +20,8 @@ Boundary = Annotated[
     str | None,
     Option(
         metavar="SHAPE",
-        help="rect:X0,Y0,X1,Y1 or circle:X,Y,RADIUS in the output's coordinates, or a vector file.",
+        help="rect:X0,Y0,X1,Y1 or circle:X,Y,RADIUS in the output's coordinates, or a vector file. "
+        "A length may bear its unit: circle:0,0,37.2ft.",
     ),
 ]
 Protocol = Annotated[
@@ -31,7 +32,9 @@ Edge = Annotated[
     str | None,
     Option(metavar="RULE", help="Edge correction of the structure: nn1 (default), buffer:METRES or none."),
 ]
-MinDbh = Annotated[float | None, Option(metavar="CM", help="Count stems from this DBH up. Default: 0.")]
+MinDbh = Annotated[
+    str | None, Option(metavar="CM", help="Count stems from this DBH up, as in 12, 12cm or 5in. Default: 0.")
+]
 Units = Annotated[
     str | None,
     Option(metavar="metric|us", help="Units of the report and workbook; us puts breast height at 4.5 ft."),
@@ -41,7 +44,8 @@ Columns = Annotated[
     Option(
         "--column",
         metavar="FIELD=HEADER[:UNIT]",
-        help="Name a table's column or its unit, as in dbh=Diam, dbh=Diam:mm or x=:ft. Can be repeated.",
+        help="Name a table's column or its unit, as in dbh=Diam, dbh=Diam:mm, x=:ft or status=none. "
+        "sheet=NAME or layer=NAME picks one of several. Can be repeated.",
     ),
 ]
 Scheduler = Annotated[

@@ -15,7 +15,7 @@ def plot(
     out: options.Out,
     boundary: options.Boundary = None,
     scale: Annotated[
-        tuple[str, str, float] | None,
+        tuple[str, str, str] | None,
         Option(metavar="PHOTO PHOTO METRES", help="The distance between where two photos were taken."),
     ] = None,
     centre: Annotated[
@@ -34,13 +34,14 @@ def plot(
 ) -> None:
     """Measure a plot: its tree list, stand figures and report."""
     with importing():
+        from stemwalk_station.formats.tables.lengths import length_option
         from stemwalk_station.stages.plot.measure_plot import plot
 
     summary = plot(
         source,
         out,
         boundary=boundary,
-        scale=scale,
+        scale=scale and (*scale[:2], length_option("--scale", scale[2], "m", str(units).lower())),
         centre=options.lat_lon("--centre", centre),
         crs=crs,
         out_crs=out_crs,

@@ -8,7 +8,9 @@ from stemwalk_station.cli.headline import STAND, show_headline
 
 
 def stand(
-    trees: Annotated[Path, Argument(metavar="TREES", help="A tree table, CSV or xlsx, or a plot's results.")],
+    trees: Annotated[
+        Path, Argument(metavar="TREES", help="A tree table, text or a workbook, or a plot's results.")
+    ],
     out: options.Out,
     boundary: options.Boundary = None,
     plot: Annotated[str | None, Option(metavar="ID", help="The plot to take from a table of many.")] = None,

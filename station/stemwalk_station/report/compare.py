@@ -51,12 +51,30 @@ def remeasure_sections(
 ) -> list[Section]:
     tiles = [
         Figure(label, number(scores[key]))
-        for label, key in (("Found again", "matched"), ("Not found", "not_found"), ("New", "new"))
+        for label, key in (
+            ("Found again", "matched"),
+            ("Not found", "not_found"),
+            ("New", "new"),
+            ("Died", "died"),
+            ("Cut", "cut"),
+        )
     ]
+    density = units.basal_area_density
+    before, after, net, *losses = (
+        density.of(scores[f"basal_area_{name}_m2_ha"])
+        for name in ("before", "after", "net", "mortality", "cut", "not_found")
+    )
+    course = "no boundary" if net is None else f"from {number(before, 2)} to {number(after, 2)}"
+    tiles.insert(0, Figure("Change in live basal area", number(net, 2, signed=True), density.label, course))
+    lost = page.facts(
+        (f"Basal area that {fate}", f"{number(loss, 2)} {density.label}")
+        for fate, loss in zip(("died", "was cut", "was not found"), losses, strict=True)
+        if loss
+    )
     for label, name, suffix, unit in (
         ("Mean DBH growth", "dbh", "cm", units.dbh),
         ("Mean height growth", "height", "m", units.length),
-        ("Basal area growth", "basal_area", "m2_ha", units.basal_area_density),
+        ("Survivors' basal area growth", "basal_area", "m2_ha", units.basal_area_density),
     ):
         growth, se, yearly = (
             unit.of(scores[f"{name}_growth_{end}"]) for end in (suffix, f"se_{suffix}", f"{suffix}_per_year")
@@ -65,7 +83,7 @@ def remeasure_sections(
             f"SE {number(se, 2)}, {scores[f'{name}_growth_count']} stems"
             + f"; {number(yearly, 2)} a year" * (yearly is not None)
         )
-        lacking = "no boundary" if name == "basal_area" and not comparison.boundary else "not measured twice"
+        lacking = "no boundary" if name == "basal_area" and net is None else "not measured twice"
         tiles.append(
             Figure(label, number(growth, 2, signed=True), unit.label, lacking if growth is None else note)
         )
@@ -80,12 +98,13 @@ def remeasure_sections(
     )
     caution = page.paragraph(
         "A stem that was not found may be dead, cut or hidden, and a new one may be ingrowth or may have "
-        "been missed before. Until someone confirms which, neither counts as mortality or ingrowth. Growth "
-        "is that of the stems that were alive and measured at both visits.",
+        "been missed before. Until someone confirms which, neither counts as mortality or ingrowth, but both "
+        "are in the change of live basal area. Growth is that of the stems that were alive and measured at "
+        "both visits.",
         soft=True,
     )
     return [
-        page.section("Summary", page.figures(tiles), caution, _alignment(comparison, scores, units)),
+        page.section("Summary", page.figures(tiles), lost, caution, _alignment(comparison, scores, units)),
         page.section("Map", _map(comparison, ("not found", "new", "later", "earlier"), units)),
         page.section("Growth", page.figure(chart.svg(), "Each stem's change in DBH.")),
         page.section("Stems", _pair_table(pairs, ("Later", "Earlier"), units)),

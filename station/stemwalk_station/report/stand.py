@@ -11,6 +11,7 @@ from stemwalk_station.report.charts import bars
 from stemwalk_station.report.page import Figure, Section, number
 from stemwalk_station.report.units import UNITS, Units, label_and_unit
 from stemwalk_station.stand.checks import HOW_TO_GIVE_A_BOUNDARY
+from stemwalk_station.stand.inventory import understood
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Envelope, Inventory, StandRow
 
@@ -29,7 +30,7 @@ _EDGE_RULES = {
 def stand_sections(inventory: Inventory) -> dict[str, Section]:
     protocol, units = inventory.protocol, UNITS[inventory.protocol.units]
     per_area = inventory.figures.stems_per_ha is not None
-    rows, live = inventory.stand_table, inventory.trees.only(~inventory.is_dead)
+    rows, live = inventory.stand_table, understood(inventory.trees, protocol).only(~inventory.is_dead)
     diameters = stand_charts.diameter_distribution(rows, protocol.dbh_class_cm, per_area, units)
     return {
         "summary": page.section("Summary", *_summary(inventory, units)),
@@ -71,6 +72,8 @@ def rules_of(protocol: Protocol, equations: dict[str, list[str]]) -> list[tuple[
         ("Smallest DBH counted", units.dbh.full(protocol.min_dbh_cm)),
         ("In the plot", "the stem's centre at breast height is inside or on the line, measured level"),
         ("Statuses that mean dead", ", ".join(protocol.dead_codes) or None),
+        ("Statuses that mean live", ", ".join(protocol.live_codes) or None),
+        ("Statuses that mean gone", ", ".join(protocol.gone_codes) or None),
         ("Mean height", "of the five trees nearest to the quadratic mean DBH"),
         (
             "Dominant height",

@@ -11,8 +11,8 @@ from stemwalk_station.report.charts import GREEN, GREY, INK, PALETTE, Chart, Map
 from stemwalk_station.report.maps import MOST_LABELS
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.height_curve import FEWEST_HEIGHTS, TRUSTED, curve_numbers, height_bounds_m
-from stemwalk_station.stand.inventory import one_spelling
 from stemwalk_station.stand.records import HeightCurve, Inventory, StandRow, TreeList
+from stemwalk_station.stand.species import species_in
 from stemwalk_station.stand.tally import plot_centre_m
 
 _MOST_SPECIES = 7  # with a colour of their own
@@ -43,7 +43,7 @@ def stem_map(inventory: Inventory) -> Markup:
     wanted_px = np.clip(90 / np.sqrt(max(shown.sum(), 1)), 2.5, 10)
     times = max(1, round(wanted_px / (max(thick_m, 0.005) * drawn.px_per_m)))
     radius_m = trees.dbh_cm / 200 * times
-    species = one_spelling(trees.species)
+    species = species_in(trees.species, inventory.protocol)
     groups = _species_groups(Counter(species[inventory.counted]))
     group = np.array([name if name in groups else _OTHERS for name in species], object)
     layers = [

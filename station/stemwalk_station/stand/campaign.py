@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from stemwalk_station.stand.height_curve import fit_curves, without_modelled_heights
-from stemwalk_station.stand.inventory import one_spelling, take_inventory
+from stemwalk_station.stand.inventory import take_inventory, understood
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import HeightCurve, Inventory, Site, StandRow, TreeList
 from stemwalk_station.stand.sampling import QUANTITIES, Estimate, estimate
+from stemwalk_station.stand.species import one_spelling
 from stemwalk_station.stand.status import DEAD, GONE, states_of
 
 
@@ -50,8 +51,8 @@ def estimate_campaign(
     """`areas_ha` has every stratum, with or without finished plots; either all have an area or none has."""
     lists = [without_modelled_heights(plot.trees) for plot in plots]
     pooled = TreeList.joined(lists)
-    live_trees = pooled.only(~np.isin(states_of(pooled.status, protocol.dead_codes), (DEAD, GONE)))
-    curves = fit_curves(live_trees, protocol.breast_height_m)
+    live_trees = pooled.only(~np.isin(states_of(pooled.status, protocol), (DEAD, GONE)))
+    curves = fit_curves(understood(live_trees, protocol), protocol.breast_height_m)
     inventories = [
         take_inventory(trees, plot.site, protocol, curves=curves, envelopes=False)
         for trees, plot in zip(lists, plots, strict=True)

@@ -7,6 +7,7 @@ import numpy as np
 from stemwalk_station.geometry.boundary import ON_LINE_M
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, Site, Structure, TreeList
+from stemwalk_station.stand.species import protocol_misspellings
 from stemwalk_station.stand.status import GONE, UNKNOWN
 from stemwalk_station.stand.structure import NEIGHBOURS
 from stemwalk_station.stand.tally import Tally, plot_centre_m
@@ -70,22 +71,20 @@ def warnings_of(
         )
     if (rows := states == GONE).any():
         warnings.append(f"No longer standing or not found, so not counted: {trees.named(rows)}.")
-    if codes := Counter(trees.status[states == UNKNOWN]):
-        listed = ", ".join(f"'{code:.30}' ({count})" for code, count in codes.most_common(8))
-        warnings.append(
-            f"Counted as live: the statuses {listed}. A protocol's dead_codes says which are dead."
-        )
     if (rows := counted & (trees.species == "")).any() and (trees.species != "").any():
         warnings.append(
             f"No species, so left out of the mingling with their neighbours: {trees.named(rows)}."
         )
     if counted.sum() <= NEIGHBOURS:
         warnings.append(f"Fewer than five live stems count ({counted.sum()}), too few to describe a stand.")
-    return warnings
+    return warnings + protocol_misspellings(protocol)
 
 
-def provisional_because(trees: TreeList, site: Site, protocol: Protocol) -> list[str]:
+def provisional_because(trees: TreeList, states: np.ndarray, site: Site, protocol: Protocol) -> list[str]:
     reasons = list(site.doubts)
+    if codes := Counter(trees.status[states == UNKNOWN]):  # tables are asked about; these come from edits
+        listed = ", ".join(f"'{code:.30}' ({count})" for code, count in codes.most_common(8))
+        reasons.append(f"The statuses {listed} cannot be read. Correct them, or list them in a protocol.")
     if (site.unseen_share or 0) > MOST_UNSEEN_SHARE:
         reasons.append(f"{site.unseen_share:.0%} of the plot was not seen, and may hold trees.")
     if site.boundary is None:
@@ -116,6 +115,8 @@ def reasons_of(
     """Why each missing figure is missing."""
     reasons = {}
     for name, value in vars(figures).items():
+        if value is None and name.startswith("dead") and plot.expansion is not None:
+            reasons[name] = "no dead stem has a DBH"
         if value is not None or name.startswith(("dead", "root")) or name.endswith("share"):
             continue
         if plot.expansion is None and (name.endswith("_ha") or name in ("area_m2", "dominant_height_m")):

@@ -10,10 +10,21 @@ from stemwalk_station.stand.agreement import Agreement, agreement, detection
 from stemwalk_station.stand.equations import basal_area_m2
 from stemwalk_station.stand.height_curve import TRUSTED
 from stemwalk_station.stand.pairing import Pairing
-from stemwalk_station.stand.records import TreeList
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Site, TreeList
 from stemwalk_station.stand.status import GONE, states_of
+from stemwalk_station.stand.tally import tally
 
 CLASS_CM = 10
+
+
+@dataclass(frozen=True)
+class Counted:
+    """A row for each tree of one list."""
+
+    counts: np.ndarray  # standing, inside the plot or its own ring, and not under the threshold
+    is_thin: np.ndarray  # under the threshold
+    per_ha: np.ndarray | None  # the stems a hectare that it stands for; None where the plot has no size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +38,9 @@ class Comparison:
     extra: np.ndarray  # rows of ours
     ours: TreeList  # the pairs that count, row for row
     field: TreeList
-    ours_all: TreeList  # every tree that counts, paired or not
-    field_all: TreeList
+    ours_counted: Counted  # of the whole lists, paired or not
+    field_counted: Counted
+    protocol: Protocol
 
     @property
     def heights_m(self) -> tuple[np.ndarray, np.ndarray]:
@@ -46,21 +58,23 @@ class Comparison:
         }
 
 
-def compare_trees(pairing: Pairing, boundary: Boundary | None, min_dbh_cm: float) -> Comparison:
+def compare_trees(pairing: Pairing, site: Site, protocol: Protocol) -> Comparison:
     """Trees are clipped after pairing, so that a pair astride the line is neither missed nor extra."""
     ours, field = pairing.ours, pairing.field
-    ours_counts, field_counts = (_counts(trees, boundary, min_dbh_cm) for trees in (ours, field))
+    ours_counted, field_counted = (_counted(trees, site, protocol) for trees in (ours, field))
+    ours_counts, field_counts = ours_counted.counts, field_counted.counts
     kept = field_counts[pairing.pairs[:, 1]]
     return Comparison(
         pairing=pairing,
-        boundary=boundary,
+        boundary=site.boundary,
         kept=kept,
         missed=np.setdiff1d(np.flatnonzero(field_counts), pairing.pairs[:, 1]),
         extra=np.setdiff1d(np.flatnonzero(ours_counts), pairing.pairs[:, 0]),
         ours=ours.only(pairing.pairs[kept, 0]),
         field=field.only(pairing.pairs[kept, 1]),
-        ours_all=ours.only(ours_counts),
-        field_all=field.only(field_counts),
+        ours_counted=ours_counted,
+        field_counted=field_counted,
+        protocol=protocol,
     )
 
 
@@ -95,7 +109,8 @@ def scores_of(comparison: Comparison) -> dict[str, Any]:
         if np.isfinite(step)
     ]
     ours, field = (
-        _totals(trees, comparison.boundary) for trees in (comparison.ours_all, comparison.field_all)
+        _totals(pairing.ours, comparison.ours_counted),
+        _totals(pairing.field, comparison.field_counted),
     )
     scores["stand"] = {
         name: {
@@ -162,22 +177,22 @@ def comparable_heights_m(ours: TreeList, field: TreeList) -> tuple[np.ndarray, n
     return ours_m, np.where(np.isin(field.height_source, TRUSTED), field.height_m, np.nan)
 
 
-def _counts(trees: TreeList, boundary: Boundary | None, min_dbh_cm: float) -> np.ndarray:
-    inside = trees.in_plot
-    if boundary:
-        inside = np.where(np.isnan(trees.x_m), inside, boundary.contains(trees.xy_m))
-        inside = (inside | trees.has_flag("called_in")) & ~trees.has_flag("called_out")
-    return inside & ~(trees.dbh_cm < min_dbh_cm) & (states_of(trees.status) != GONE)
+def _counted(trees: TreeList, site: Site, protocol: Protocol) -> Counted:
+    plot = tally(trees, trees.dbh_cm, site, protocol)
+    counts = plot.in_plot & ~plot.under_threshold & (states_of(trees.status, protocol) != GONE)
+    return Counted(counts, plot.under_threshold, plot.expansion)
 
 
-def _totals(trees: TreeList, boundary: Boundary | None) -> dict[str, Any]:
+def _totals(trees: TreeList, counted: Counted) -> dict[str, Any]:
     """Of live and dead stems together, since a scan cannot tell them apart."""
-    measured_cm = trees.dbh_cm[np.isfinite(trees.dbh_cm)]
-    mean_cm = np.sqrt(np.mean(measured_cm**2) if len(measured_cm) else np.nan)
-    stems = len(trees) * (1e4 / boundary.area_m2 if boundary else 1)
-    names = ("stems_per_ha", "basal_area_m2_ha") if boundary else ("stems", "basal_area_m2")
+    weights = (np.ones(len(trees)) if counted.per_ha is None else counted.per_ha)[counted.counts]
+    dbh_cm = trees.dbh_cm[counted.counts]
+    known = np.isfinite(dbh_cm)
+    mean_cm = np.sqrt(np.average(dbh_cm[known] ** 2, weights=weights[known]) if known.any() else np.nan)
+    stems = np.nansum(weights)
+    names = ("stems", "basal_area_m2") if counted.per_ha is None else ("stems_per_ha", "basal_area_m2_ha")
     return {
-        names[0]: stems,
+        names[0]: int(stems) if counted.per_ha is None else stems,
         names[1]: stems and stems * basal_area_m2(mean_cm),
         "quadratic_mean_dbh_cm": mean_cm,
     }

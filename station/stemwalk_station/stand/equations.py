@@ -1,31 +1,26 @@
 """Volume and dry biomass of single trees. DBH is in cm and height in m."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stemwalk_station.stand.protocol import Equation
-from stemwalk_station.stand.records import species_key
+from stemwalk_station.timber.species import group_of, identity, species_of
 
 CO2_PER_CARBON = 44 / 12
 
-# Jenkins and others 2003: b0, b1, and the genera and common names of each group.
+# Jenkins and others 2003: b0 and b1 of each group.
 JENKINS = {
-    "douglas-fir": (-2.2304, 2.4435, "pseudotsuga douglas douglasie"),
-    "cedar-larch": (
-        -2.0336,
-        2.2592,
-        "cedrus larix thuja chamaecyparis calocedrus sequoia cedar larch redwood",
-    ),
-    "fir-hemlock": (-2.5384, 2.4814, "abies tsuga fir hemlock"),
-    "pine": (-2.5356, 2.4349, "pinus pine"),
-    "spruce": (-2.0773, 2.3323, "picea spruce"),
-    "aspen-alder": (-2.2094, 2.3867, "populus alnus salix aspen alder cottonwood poplar willow"),
-    "hard-maple-oak": (-2.0127, 2.4342, "quercus carya fagus saccharum oak hickory beech"),
-    "soft-maple-birch": (-1.9123, 2.3651, "acer betula maple birch"),
-    "woodland": (-0.7152, 1.7029, "juniperus prosopis juniper mesquite"),
-    "mixed-hardwood": (-2.4800, 2.4835, ""),
+    "douglas-fir": (-2.2304, 2.4435),
+    "cedar-larch": (-2.0336, 2.2592),
+    "fir-hemlock": (-2.5384, 2.4814),
+    "pine": (-2.5356, 2.4349),
+    "spruce": (-2.0773, 2.3323),
+    "aspen-alder": (-2.2094, 2.3867),
+    "hard-maple-oak": (-2.0127, 2.4342),
+    "soft-maple-birch": (-1.9123, 2.3651),
+    "woodland": (-0.7152, 1.7029),
+    "mixed-hardwood": (-2.4800, 2.4835),
 }
 _VALID_DBH_CM = {"jenkins2003": (2.5, np.inf), "chave2014": (5.0, 212.0)}
 
@@ -49,7 +44,7 @@ def evaluate(equation: Equation, dbh_cm: np.ndarray, height_m: np.ndarray) -> np
         case Equation(equation="chave2014", wood_density_g_cm3=float(density)):
             return 0.0673 * (density * dbh_cm**2 * height_m) ** 0.976
         case Equation(equation="jenkins2003"):
-            b0, b1, _ = JENKINS[equation.group or "mixed-hardwood"]
+            b0, b1 = JENKINS[equation.group or "mixed-hardwood"]
             return np.exp(b0) * dbh_cm**b1
         case Equation(equation="power", a=float(a), b=float(b)):
             return a * dbh_cm**b * (height_m**equation.c if equation.c else 1)
@@ -63,13 +58,15 @@ def predict(
     dbh_cm: np.ndarray,
     height_m: np.ndarray,
 ) -> Predicted:
-    """Each tree by its species' equation, or else the usual one."""
+    """Each tree by its species' equation, or else its genus's, or else the usual one."""
     names, kind = np.unique(species, return_inverse=True)
     users: dict[Equation, list[int]] = {}
+    own = {identity(name): equation for name, equation in by_species.items()}
     for number, name in enumerate(names):
-        equation = by_species.get(species_key(name), usual)
+        known = species_of(name)
+        equation = own.get(identity(name)) or own.get(identity(known.genus if known else name), usual)
         if equation.equation == "jenkins2003" and not equation.group:
-            equation = replace(equation, group=jenkins_group(name))
+            equation = replace(equation, group=group_of(name))
         users.setdefault(equation, []).append(number)
     values, out_of_range, described = np.full(len(species), np.nan), np.zeros(len(species), bool), []
     for equation, numbers in users.items():
@@ -80,19 +77,6 @@ def predict(
         whose = ", ".join(name or "no species" for name in names[numbers[:8]]) + ", ..." * (len(numbers) > 8)
         described.append(describe(equation) + (f", for {whose}" if len(users) > 1 else ""))
     return Predicted(values, out_of_range, described)
-
-
-def jenkins_group(species: str) -> str | None:
-    """The group that a Latin or English name belongs to, or None."""
-    words = re.findall(r"[a-z]+", species.casefold())
-    if words[:2] == ["acer", "saccharum"] or words == ["sugar", "maple"]:
-        return "hard-maple-oak"
-    # The genus comes first in Latin (Picea abies is no fir), and last in English.
-    for word in words[:1] + words[::-1]:
-        for group, (_, _, names) in JENKINS.items():
-            if word in names.split():
-                return group
-    return None
 
 
 def describe(equation: Equation) -> str:

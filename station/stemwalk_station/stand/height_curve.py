@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtrit
 
-from stemwalk_station.stand.records import HeightCurve, TreeList, species_key
+from stemwalk_station.stand.records import HeightCurve, TreeList
 from stemwalk_station.stems.flags import BROKEN_TOP
+from stemwalk_station.timber.species import identity
 
 FEWEST_HEIGHTS = 3
 FEWEST_OF_SPECIES = 10  # for a curve of its own
@@ -56,7 +57,7 @@ def fit_curves(trees: TreeList, breast_height_m: float) -> list[HeightCurve]:
 
 def curve_numbers(species: np.ndarray, curves: list[HeightCurve]) -> np.ndarray:
     """The index in `curves` of each tree's curve."""
-    own = {species_key(curve.species): number for number, curve in enumerate(curves)}
+    own = {identity(curve.species): number for number, curve in enumerate(curves)}
     return np.array([own.get(key, 0) for key in _keys(species)], int)
 
 
@@ -75,7 +76,7 @@ def with_modelled_heights(trees: TreeList, curves: list[HeightCurve], live: np.n
     wanting = (
         live & np.isfinite(trees.dbh_cm) & (np.isnan(trees.height_m) | (trees.height_source == "lower bound"))
     )
-    wanting &= ~trees.has_flag(BROKEN_TOP)
+    wanting &= ~trees.has_flag(BROKEN_TOP) | np.isnan(trees.height_m)
     if not curves or not wanting.any():
         return trees
     best, low, high = trees.height_m.copy(), trees.height_low_m.copy(), trees.height_high_m.copy()
@@ -131,5 +132,5 @@ def _slopes(dbh_cm: np.ndarray, a: float, b: float) -> np.ndarray:
 
 
 def _keys(species: np.ndarray) -> np.ndarray:
-    key = {name: species_key(name) for name in set(species)}
+    key = {name: identity(name) for name in set(species)}
     return np.array([key[name] for name in species], object)

@@ -1,6 +1,5 @@
 """From a tree list to everything that is reported of its stand."""
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -17,9 +16,9 @@ from stemwalk_station.stand.records import (
     Site,
     Structure,
     TreeList,
-    species_key,
 )
-from stemwalk_station.stand.status import DEAD, GONE, states_of
+from stemwalk_station.stand.species import species_in, taken_for, with_decoded_equations
+from stemwalk_station.stand.status import BROKEN, DEAD, GONE, meanings_of, states_of
 from stemwalk_station.stand.structure import NEIGHBOURS, describe_structure
 from stemwalk_station.stand.tally import Tally, plot_centre_m, tally
 from stemwalk_station.stems.flags import BROKEN_TOP
@@ -34,27 +33,30 @@ def take_inventory(
     envelopes: bool = True,
 ) -> Inventory:
     """`curves` stand in for the plot's own height curves. The random `envelopes` take most of the time."""
-    states = states_of(trees.status, protocol.dead_codes)
+    states = states_of(trees.status, protocol)
     is_dead, is_live = states == DEAD, (states != DEAD) & (states != GONE)
-    dbh_cm = _with_imputed_dbh(trees, is_live, site, protocol)
+    dbh_cm = _with_imputed_dbh(trees, (is_live, is_dead), site, protocol)
     plot = tally(trees, dbh_cm, site, protocol)
     taken = plot.in_plot & ~plot.under_threshold
     counted = taken & is_live
+    written, trees = trees.species, understood(trees, protocol)
+    species = trees.species
     if curves is None:
         curves = fit_curves(trees.only(is_live), protocol.breast_height_m)
     trees = with_modelled_heights(replace(trees, in_plot=plot.in_plot), curves, is_live)
+    trees = replace(trees, species=written)
 
-    species = one_spelling(trees.species)
     is_broken = trees.has_flag(BROKEN_TOP)
     height_m = np.where((trees.height_source == "lower bound") & ~is_broken, np.nan, trees.height_m)
     is_imputed = np.isnan(trees.dbh_cm)
-    from_curve = is_imputed & np.isnan(height_m) & bool(curves)
+    from_curve = is_imputed & is_live & np.isnan(height_m) & bool(curves)
     for row, number in zip(
         np.flatnonzero(from_curve), curve_numbers(species[from_curve], curves), strict=True
     ):
         height_m[row] = curves[number].height_m(dbh_cm[row])
-    volume = predict(protocol.volume, protocol.species_volume, species, dbh_cm, height_m)
-    biomass = predict(protocol.biomass, protocol.species_biomass, species, dbh_cm, height_m)
+    rules = with_decoded_equations(protocol)
+    volume = predict(rules.volume, rules.species_volume, species, dbh_cm, height_m)
+    biomass = predict(rules.biomass, rules.species_biomass, species, dbh_cm, height_m)
     stems = Sample(
         weight=np.ones(len(trees)) if plot.expansion is None else plot.expansion,
         species=species,
@@ -69,7 +71,8 @@ def take_inventory(
     live, dead = stems.only(counted), stems.only(taken & is_dead)
     figures = stand_figures(live, dead, plot.area_m2, plot.expansion is not None, protocol)
     structure, no_structure = _structure(trees, species, is_live, plot, site, protocol, envelopes)
-    trees = checks.with_flags(trees, plot, site).flagged("dbh_imputed", counted & is_imputed)
+    trees = checks.with_flags(trees, plot, site)
+    trees = trees.flagged("dbh_imputed", is_imputed & (counted | (taken & is_dead & np.isfinite(dbh_cm))))
     trees = trees.flagged("outside_equation", counted & (volume.out_of_range | biomass.out_of_range))
 
     own = is_live & ~is_imputed
@@ -100,30 +103,31 @@ def take_inventory(
         tree_columns=columns,
         equations={"volume": volume.described, "biomass": biomass.described},
         reasons=checks.reasons_of(figures, structure, trees, plot, no_structure),
-        provisional=checks.provisional_because(trees, site, protocol),
+        provisional=checks.provisional_because(trees, states, site, protocol),
+        taken_for=taken_for(written, species),
         warnings=checks.warnings_of(trees, states, counted, plot, site, protocol),
     )
 
 
-def one_spelling(species: np.ndarray) -> np.ndarray:
-    """Each species as it is most often spelled."""
-    counts = Counter(species)
-    usual = {species_key(name): name for name in sorted(sorted(counts, reverse=True), key=counts.__getitem__)}
-    spelling = {name: usual[species_key(name)] for name in counts}
-    return np.array([spelling[name] for name in species], object)
+def understood(trees: TreeList, protocol: Protocol) -> TreeList:
+    """With each species in one spelling, and flagged where the status tells of a broken top."""
+    is_broken = trees.has_flag(BROKEN_TOP) | (meanings_of(trees.status, protocol) == BROKEN)
+    return replace(trees.flagged(BROKEN_TOP, is_broken), species=species_in(trees.species, protocol))
 
 
-def _with_imputed_dbh(trees: TreeList, is_live: np.ndarray, site: Site, protocol: Protocol) -> np.ndarray:
-    """An unmeasured stem takes the quadratic mean DBH of the measured ones that count."""
-    measured = np.isfinite(trees.dbh_cm)
+def _with_imputed_dbh(
+    trees: TreeList, groups: tuple[np.ndarray, ...], site: Site, protocol: Protocol
+) -> np.ndarray:
+    """An unmeasured stem takes the quadratic mean DBH of the measured ones of its group that count."""
+    measured, dbh_cm = np.isfinite(trees.dbh_cm), trees.dbh_cm.copy()
     if measured.all():
-        return trees.dbh_cm
+        return dbh_cm
     plot = tally(trees, trees.dbh_cm, site, protocol)
-    rows = measured & is_live & plot.in_plot & ~plot.under_threshold
-    if not rows.any():
-        return trees.dbh_cm
-    weights = None if plot.expansion is None else plot.expansion[rows]
-    return np.where(measured, trees.dbh_cm, np.sqrt(np.average(trees.dbh_cm[rows] ** 2, weights=weights)))
+    for group in groups:
+        if (rows := measured & group & plot.in_plot & ~plot.under_threshold).any():
+            weights = None if plot.expansion is None else plot.expansion[rows]
+            dbh_cm[group & ~measured] = np.sqrt(np.average(trees.dbh_cm[rows] ** 2, weights=weights))
+    return dbh_cm
 
 
 def _structure(

@@ -51,6 +51,9 @@ class Protocol:
     basal_area_factor: float | None = None  # m2/ha a stem, in an angle count
     dominant: str = "thickest"  # or "tallest": which 100 stems a hectare give the dominant height
     dead_codes: tuple[str, ...] = ()  # statuses that mean dead, beside the usual words
+    live_codes: tuple[str, ...] = ()
+    gone_codes: tuple[str, ...] = ()  # no longer standing, or not yet a tree
+    species_codes: dict[str, str] = field(default_factory=dict)  # a crew's own, by `species_key`
     carbon_fraction: float = 0.47
     root_ratio: float | None = None  # biomass below ground over that above
     volume: Equation = Equation(equation="form_factor", form_factor=0.5)

@@ -1,6 +1,5 @@
 """A tree list, where it stands, and the figures that come of it."""
 
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -106,11 +105,6 @@ def _column(name: str, values: Any) -> np.ndarray:
     if name in ("tree_id", "fork_of"):
         return np.array([value or 0 for value in values], np.int64)
     return np.array(values, bool if name == "in_plot" else float)
-
-
-def species_key(name: str) -> str:
-    """Spellings that differ only in case, spacing or a last period are one species."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split()).rstrip(".")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -240,3 +234,4 @@ class Inventory:
     reasons: dict[str, str]  # why a figure is None, by its name
     provisional: list[str]  # why the figures are provisional; empty if they are not
     warnings: list[str]
+    taken_for: dict[str, str]  # the Latin name of each species as it was written; "" if it is not known

@@ -1,36 +1,63 @@
 """What the free text of a tree's status means."""
 
-import re
-import unicodedata
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.words import phrases, words_of
+
 LIVE, DEAD, GONE, UNKNOWN = "live", "dead", "gone", "unknown"
+BROKEN, CUT, FALLEN, ABSENT = "broken", "cut", "fallen", "absent"
 
-_WORDS = {
-    GONE: "stump cut felled harvested removed fallen down downed log windthrown uprooted missing gone "
-    "dropped",
-    DEAD: "dead d snag tot totholz abgestorben mort morte morto morta muerto muerta kuollut dod martwe",
-    LIVE: "live l alive living healthy ok new ingrowth lebend vivant vivo viva elava levande levende",
-}
+# Where a status says several things the earlier wins: "dead, fallen" is no longer standing.
+_STATES = {CUT: GONE, FALLEN: GONE, ABSENT: GONE, DEAD: DEAD, BROKEN: LIVE, LIVE: LIVE, UNKNOWN: UNKNOWN}
+_MEANINGS = {words: meaning for meaning in _STATES for words in phrases("status", meaning)}
+_LETTERS = {"l": LIVE, "d": DEAD}
+_NEGATIONS = frozenset(("not", "no", "non", "nicht", "pas", "nao", "ei", "inte", "ikke", "\u672a", "\u4e0d"))
+_LONGEST_PHRASE = max(map(len, _MEANINGS))
 
 
-def states_of(statuses: np.ndarray, dead_codes: Sequence[str] = ()) -> np.ndarray:
+def states_of(statuses: np.ndarray, protocol: Protocol | None = None) -> np.ndarray:
     """LIVE, DEAD, GONE (no longer standing) or UNKNOWN for each status. An empty one is LIVE."""
-    codes = {code.strip().casefold() for code in dead_codes}
-    state = {text: DEAD if text.casefold() in codes else _state(text) for text in set(statuses)}
-    if codes:  # the crew has said which codes are dead, so the others are not in doubt
-        state = {text: LIVE if meaning == UNKNOWN else meaning for text, meaning in state.items()}
-    return np.array([state[text] for text in statuses], object)
+    return np.array([_STATES[meaning] for meaning in meanings_of(statuses, protocol)], object)
 
 
-def _state(status: str) -> str:
-    plain = unicodedata.normalize("NFKD", status.casefold()).encode("ascii", "ignore").decode()
-    words = re.findall(r"[a-z]+", plain)
-    if words[:2] == ["not", "found"]:
-        return GONE
-    # "Live, dead top" is live, and "dead, fallen" is no longer standing.
-    if not status or (words and words[0] in _WORDS[LIVE].split()):
-        return LIVE
-    return next((state for state, known in _WORDS.items() if set(words) & set(known.split())), UNKNOWN)
+def meanings_of(statuses: np.ndarray, protocol: Protocol | None = None) -> np.ndarray:
+    """As `states_of`, but with BROKEN apart from LIVE, and GONE told as CUT, FALLEN or ABSENT."""
+    rules = protocol or Protocol()
+    lists = ((LIVE, rules.live_codes), (ABSENT, rules.gone_codes), (DEAD, rules.dead_codes))
+    own = {code.strip().casefold(): meaning for meaning, codes in lists for code in codes}
+    # A crew that lists its dead codes and not its live ones has said that the rest are live.
+    otherwise = LIVE if rules.dead_codes and not rules.live_codes else UNKNOWN
+    found = {text: own.get(text.casefold()) or meaning_of(text) for text in set(statuses)}
+    return np.array([otherwise if found[text] == UNKNOWN else found[text] for text in statuses], object)
+
+
+@lru_cache(4096)
+def meaning_of(status: str) -> str:
+    """The meaning of one status by its words alone."""
+    words, said = tuple(words_of(status[:200])), []
+    if not status or "".join(words) in _LETTERS:
+        return _LETTERS.get("".join(words), LIVE)
+    while words:
+        phrase = next((words[:n] for n in range(_LONGEST_PHRASE, 0, -1) if words[:n] in _MEANINGS), None)
+        if phrase:
+            said.append(_MEANINGS[phrase])
+        elif words[0] in _NEGATIONS:
+            break  # what follows is what the tree is not
+        words = words[len(phrase) if phrase else 1 :]
+    if said[:1] == [LIVE] and words_of(status)[0] in ("live", "alive", "living"):
+        return BROKEN if BROKEN in said else LIVE  # "live, dead leader"
+    return next((meaning for meaning in _STATES if meaning in said), UNKNOWN)
+
+
+def is_plain(text: str, meaning: str) -> bool:
+    """Whether a remark is just a status of that meaning, as "dead" is and "beside a dead oak" is not."""
+    fillers = ("standing", "tree", "top", "stem", "stehend", "sur", "pied", "en", "pie", "\u7acb", "\u6728")
+    parts = (words_of(part) for part in text[:200].replace(";", ",").split(","))
+    return any(
+        _MEANINGS.get(tuple(words), _MEANINGS.get(tuple(word for word in words if word not in fillers)))
+        == meaning
+        for words in parts
+    )

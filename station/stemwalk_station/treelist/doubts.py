@@ -54,7 +54,7 @@ def figure_doubts(
             f"{_stems(len(possible), 'possible ')} could {change}. "
             "Accept or dismiss each in 'stemwalk review'."
         )
-    states = states_of(np.array([row.status or "" for row in missed], object), inventory.protocol.dead_codes)
+    states = states_of(np.array([row.status or "" for row in missed], object), inventory.protocol)
     live = [row for row, state in zip(missed, states, strict=True) if state not in (DEAD, GONE)]
     xy_m = [row.xy_m or (np.nan, np.nan) for row in live]
     if change := _change(inventory, xy_m, [row.taped_dbh_cm for row in live]):

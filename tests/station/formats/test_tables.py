@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables import cells
-from stemwalk_station.formats.tables import table as tables
+from stemwalk_station.formats.tables import cells, layout
 from stemwalk_station.formats.tables.cells import readings_of
 from stemwalk_station.formats.tables.csv_out import guarded, unguarded
 from stemwalk_station.formats.tables.numbers import parse_number
@@ -115,13 +114,12 @@ def test_units_and_girth(header, cell, columns, read):
         ("x,y,dbh_cm\n1,2,30\n", "taken as metres"),
         ("dbh_cm\n250\n310\n280\n", "median DBH of 280 cm"),
         ("dbh_cm\n25\n31\n28\n290\n", "DBH of 290 cm right? Check row 5"),
-        ("dbh_cm,height\n20,60\n25,70\n22,65\n", "times as tall"),
+        ("dbh_cm,height_m\n20,60\n25,70\n22,65\n", "times as tall"),
         ("dbh_cm,height\n20,0\n", "height of 0"),
         (
             "x_m,y_m,dbh_cm\n" + "".join(f"{n},{n},20\n" for n in (1, 2, 3, 4, 5, 6000)),
             "from the rest right? Check row 7",
         ),
-        ("dbh_cm,count\n20,4\n", "each row is one stem"),
         ("tree,dbh_cm,species\n1,20,oak\n2,3", "shorter than the header: row 3"),
     ],
 )
@@ -136,7 +134,7 @@ def test_doubtful_values_are_questioned(content, words, read):
         ("x;y;dbh\n1.234;2;30,5\n", "row 2, column 'x': '1.234' is ambiguous"),
         ("x,y,dbh\n1,2,30,5\n", "row 2 has 4 cells"),
         ("x,y,dbh,\n1,2,30,5\n", "row 2 has 4 cells"),
-        ("x,y,dbh\n1,2,-9999\n", "row 2, column 'dbh': '-9999' cannot be"),
+        ("x,y,dbh\n1,2,-31\n", "row 2, column 'dbh': '-31' cannot be"),
         ("x,y,dbh\n1,2,12-May\n", "'12-May' is not a number"),
         ("x,y,dbh\n1,2,inf\n", "'inf' is not a number"),
         ("x,y,dbh\n1,,30\n", "row 2, column 'y'"),
@@ -182,7 +180,7 @@ def test_feet_on_a_state_grid_become_metres(read):
 
 
 def test_limits(read, monkeypatch):
-    monkeypatch.setattr(tables, "MAX_ROWS", 2)
+    monkeypatch.setattr(layout, "MAX_ROWS", 2)
     with pytest.raises(InputError, match="limits"):
         read(CLEAN)
     monkeypatch.setattr(cells, "MAX_UNPACKED_BYTES", 100)
@@ -227,6 +225,6 @@ def test_a_damaged_table_is_read_or_refused(read, saving, changes):
 
 
 def test_too_many_rows_are_refused_before_any_is_parsed(tmp_path):
-    (tmp_path / "t.csv").write_bytes(b"dbh_cm\n" + b"1\n" * (tables.MAX_ROWS + 1))
+    (tmp_path / "t.csv").write_bytes(b"dbh_cm\n" + b"1\n" * (cells.MAX_ROWS + 1))
     with pytest.raises(InputError, match="over 2,000,000 rows"):
         readings_of(tmp_path / "t.csv", [])

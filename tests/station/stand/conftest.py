@@ -15,7 +15,7 @@ def few_random_stands(monkeypatch):
 @pytest.fixture(scope="session")
 def rows_of():
     def read(path):
-        with path.open(encoding="utf-8", newline="") as file:
+        with path.open(encoding="utf-8-sig", newline="") as file:
             return list(csv.DictReader(file))
 
     return read

@@ -6,12 +6,13 @@ from pytest import approx
 
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stand.equations import evaluate, jenkins_group
+from stemwalk_station.stand.equations import evaluate
 from stemwalk_station.stand.height_curve import fit_curve, fit_curves, height_bounds_m
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Equation, Protocol, Ring
 from stemwalk_station.stand.records import Site, TreeList
 from stemwalk_station.stand.status import states_of
+from stemwalk_station.timber.species import group_of
 
 SQUARE = Site(boundary=Boundary.rectangle(0, 0, 20, 20))
 CIRCLE = Site(boundary=Boundary.circle(0, 0, 15), fully_mapped=False)
@@ -48,7 +49,7 @@ def test_worked_biomass_figures():
     ],
 )
 def test_jenkins_group_from_a_name(name, group):
-    assert jenkins_group(name) == group
+    assert group_of(name) == group
 
 
 def test_a_stand_worked_by_hand():
@@ -114,7 +115,7 @@ def test_dead_thin_and_felled_stems_are_kept_apart():
     found = inventory(trees, min_dbh_cm=7)
     assert (found.figures.stems, found.figures.dead_stems) == (2, 1)
     assert found.figures.dead_basal_area_m2_ha == approx(25 * np.pi * 0.01)
-    assert any("'3'" in warning for warning in found.warnings)
+    assert any("'3'" in reason for reason in found.provisional)
     assert inventory(trees, min_dbh_cm=7, dead_codes=("3",)).figures.dead_stems == 2
     assert states_of(np.array(["DEAD.", "d\u00f6d", "not found"], object)).tolist() == [
         "dead",

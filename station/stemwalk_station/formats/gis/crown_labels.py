@@ -14,7 +14,8 @@ from stemwalk_station.formats.tables import tree_table
 from stemwalk_station.formats.tables.fields import match_headers, parse_choices
 from stemwalk_station.formats.tables.numbers import BLANKS
 from stemwalk_station.formats.tables.table import Field, Table, read_table
-from stemwalk_station.formats.tables.tree_positions import POSITION_FIELDS, read_positions
+from stemwalk_station.formats.tables.tree_fields import POSITION_FIELDS
+from stemwalk_station.formats.tables.tree_positions import read_positions
 
 TARGETS = ("species", "status")
 BOX_SIDES = ("xmin", "ymin", "xmax", "ymax")

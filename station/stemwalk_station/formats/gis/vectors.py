@@ -13,6 +13,7 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables.cells import decode_text
+from stemwalk_station.formats.tables.lengths import is_in_doubt, parse_length
 from stemwalk_station.geometry.boundary import Boundary
 
 MAX_BYTES = 2_000_000_000
@@ -33,15 +34,18 @@ SUFFIXES = (
 )
 
 _FORMS = "Give rect:X0,Y0,X1,Y1, circle:X,Y,RADIUS or a vector file."
+_SHAPE = re.compile(r"(rect|rectangle|circle)\s*:(.*)", re.IGNORECASE | re.DOTALL)
+_LEAST_GRID_M = 10_000  # larger numbers are coordinates on a map, which a crew does not tape in feet
 _CONVERT = "Save it as GeoPackage, GeoJSON, Shapefile or KML."
 
 
 @dataclass(frozen=True)
 class Layer:
     path: Path
-    geometries: np.ndarray  # shapely's, in two dimensions; features without one are left out
+    geometries: np.ndarray  # shapely's, in two dimensions
     fields: dict[str, np.ndarray]
     crs: str | None
+    name: str = ""
 
     def to_crs(self, crs: str | None) -> "Layer":
         """The layer in `crs`. One without a CRS is taken to be in it; degrees need a CRS to go to."""
@@ -62,7 +66,24 @@ class Layer:
 
 
 def read_layer(path: Path, polygons_first: bool = False) -> Layer:
-    """The first layer that has geometry, or with `polygons_first` the boundary or first layer of polygons."""
+    """The first layer that has geometry, or with `polygons_first` the boundary or the one layer of polygons.
+
+    Features without a geometry are left out.
+    """
+    layers = [_placed(layer) for layer in read_layers(path)]
+    layers = [layer for layer in layers if len(layer.geometries)] or layers
+    areas = [
+        layer for layer in layers if polygons_first and (shapely.get_dimensions(layer.geometries) == 2).any()
+    ]
+    areas = [layer for layer in areas if layer.name.lower() == "boundary"] or areas
+    if len(areas) > 1:
+        cause = f"has {len(areas)} layers of polygons ({', '.join(layer.name for layer in areas):.200})"
+        raise InputError(path, cause, "Name the wanted layer 'boundary', or save it in a file of its own.")
+    return (areas or layers)[0]
+
+
+def read_layers(path: Path) -> list[Layer]:
+    """Every layer, those with geometry first. A feature without one has None."""
     import pyogrio
 
     if not path.is_file():
@@ -79,27 +100,32 @@ def read_layer(path: Path, polygons_first: bool = False) -> Layer:
     try:
         with warnings.catch_warnings(action="ignore"):
             # By number: a GeoJSON without a name is given a new one each time that it is opened.
-            listed = [
-                (number, name) for number, (name, kind) in enumerate(pyogrio.list_layers(source)) if kind
-            ]
-            for number, _ in sorted(listed, key=lambda item: not (polygons_first and item[1] == "boundary")):
-                meta, _, wkb, values = pyogrio.raw.read(
-                    source, layer=number, force_2d=True, max_features=MAX_FEATURES + 1
+            listed = sorted(enumerate(pyogrio.list_layers(source)), key=lambda item: not item[1][1])
+            for number, (name, _) in listed:
+                meta, ids, wkb, values = pyogrio.raw.read(
+                    source, layer=number, force_2d=True, max_features=MAX_FEATURES + 1, return_fids=True
                 )
-                shapes = shapely.from_wkb(wkb, on_invalid="fix")
-                kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
-                fields = {str(key): column[kept] for key, column in zip(meta["fields"], values, strict=True)}
-                layers.append(Layer(path, shapes[kept], fields, meta["crs"]))
-                if (shapely.get_dimensions(shapes[kept]) >= 2 * polygons_first).any():
-                    layers.insert(0, layers.pop())
-                    break
+                shapes = shapely.from_wkb(np.full(len(ids), None) if wkb is None else wkb, on_invalid="fix")
+                shapes[shapely.is_empty(shapes)] = None
+                fields = {str(key): column for key, column in zip(meta["fields"], values, strict=True)}
+                layers.append(Layer(path, shapes, fields, meta["crs"], name))
     except (RuntimeError, ValueError, shapely.errors.ShapelyError):
         lacks_index = path.suffix.lower() == ".shp" and not path.with_suffix(".shx").exists()
         cure = "Copy its .shx, .dbf and .prj files with it." if lacks_index else _CONVERT
         raise InputError(path, "is damaged, or is not a vector file", cure) from None
     if not layers:
         raise InputError(path, "has no layer with geometry", _CONVERT)
-    layer = next((layer for layer in layers if len(layer.geometries)), layers[0])
+    return [_checked(layer, names_crs) for layer in layers]
+
+
+def _placed(layer: Layer) -> Layer:
+    kept = ~shapely.is_missing(layer.geometries)
+    fields = {name: values[kept] for name, values in layer.fields.items()}
+    return replace(layer, geometries=layer.geometries[kept], fields=fields)
+
+
+def _checked(layer: Layer, names_crs: bool) -> Layer:
+    path = layer.path
     if len(layer.geometries) > MAX_FEATURES:
         raise InputError(path, f"has over {MAX_FEATURES:,} features, the limit", "Split it.")
     if not np.isfinite(shapely.get_coordinates(layer.geometries)).all():
@@ -107,7 +133,9 @@ def read_layer(path: Path, polygons_first: bool = False) -> Layer:
     undefined = re.search(r"undefined|unknown", (layer.crs or "")[:50], re.IGNORECASE) and "PROJC" not in str(
         layer.crs
     )
-    return replace(layer, crs=None) if undefined or not (names_crs or _may_be_degrees(layer)) else layer
+    return (
+        replace(layer, crs=None) if undefined or not (names_crs or _may_be_degrees(_placed(layer))) else layer
+    )
 
 
 def read_boundary(
@@ -115,7 +143,7 @@ def read_boundary(
 ) -> Boundary:
     """`--boundary` in `crs`, the CRS of the results: a shape, WKT, or a file's path from `folder`."""
     text = str(text).strip()
-    if shape := re.fullmatch(r"(rect|rectangle|circle)\s*:(.*)", text, re.IGNORECASE | re.DOTALL):
+    if shape := _SHAPE.fullmatch(text):
         return _shape(text, shape[1].lower(), shape[2])
     if re.match(r"(multi)?polygon\s*(z\s*)?\(", text, re.IGNORECASE):
         polygon = shapely.from_wkt(text, on_invalid="ignore")
@@ -130,11 +158,26 @@ def read_boundary(
     return _outline(layer.path, layer.to_crs(crs).geometries, warn)
 
 
+def check_shape_units(text: str | Path | None, units: str) -> None:
+    """Refuse a radius or a rectangle without a unit where `units` are "us", as it may be in feet."""
+    shape = _SHAPE.fullmatch(str(text).strip())
+    if not shape:
+        return
+    parts = shape[2].split(",")
+    lengths = [parse_length(part, "m") for part in (parts[-1:] if shape[1].lower() == "circle" else parts)]
+    bare = all(length.is_bare and abs(length.value) < _LEAST_GRID_M for length in lengths)
+    if bare and any(is_in_doubt(length.value, "m", units) for length in lengths):
+        cause = "has no unit, and with US units it may be in feet or metres"
+        raise InputError(f"--boundary {text}", cause, f"Write {shape[0]}ft or {shape[0]}m.")
+
+
 def _shape(text: str, kind: str, numbers: str) -> Boundary:
-    try:
-        values = [float(part) for part in numbers.replace("\u2212", "-").split(",")]
-    except ValueError:
-        values = []
+    """A unit on a rectangle's last number alone speaks for all four."""
+    lengths = [parse_length(part, "m") for part in numbers.split(",")]
+    values = [length.value for length in lengths]
+    if kind != "circle" and all(length.is_bare for length in lengths[:-1]) and not lengths[-1].is_bare:
+        metres = parse_length("1" + re.sub(r".*[0-9.]", "", numbers, flags=re.DOTALL), "m").value
+        values = [*(value * metres for value in values[:-1]), values[-1]]
     if len(values) != (3 if kind == "circle" else 4) or not all(abs(value) < 1e9 for value in values):
         raise InputError(f"--boundary {text}", "has the wrong numbers", f"{_FORMS} Use decimal points.")
     sides = [values[2]] if kind == "circle" else [abs(values[2] - values[0]), abs(values[3] - values[1])]

@@ -2,9 +2,10 @@
 
 import difflib
 import math
+import re
 import tomllib
-from collections.abc import Collection
-from dataclasses import asdict, replace
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, fields, replace
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -12,9 +13,10 @@ from typing import Any
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables.cells import decode_text
+from stemwalk_station.formats.tables.lengths import is_in_doubt, length_option, parse_length, unit_question
 from stemwalk_station.stand.equations import JENKINS
 from stemwalk_station.stand.protocol import US_BREAST_HEIGHT_M, Edge, Equation, Protocol, Ring
-from stemwalk_station.stand.records import species_key
+from stemwalk_station.timber.species import species_key
 
 FORMAT = 1
 MAX_BYTES = 1_000_000
@@ -43,7 +45,23 @@ _NUMBERS = (
     "root_ratio",
 )
 _WORDS = {"units": ("metric", "us"), "dominant": ("thickest", "tallest")}
-_KEYS = (*_NUMBERS, *_WORDS, "format", "name", "edge", "dead_codes", "rings", "volume", "biomass", "species")
+_CODES = ("dead_codes", "live_codes", "gone_codes")
+_KEYS = (
+    *_NUMBERS,
+    *_WORDS,
+    *_CODES,
+    "format",
+    "name",
+    "edge",
+    "rings",
+    "volume",
+    "biomass",
+    "species",
+    "species_codes",
+)
+_FT2_ACRE = 0.09290304 / 0.40468564224  # in m2/ha
+_FACTOR = re.compile(r"([0-9.]+) ?(?:(m2/ha)|((?:ft2|sq ?ft)/ac(?:re)?))?")
+_US_PRISM_STEP = 5  # prisms in ft2/acre are 5, 10, 20 and so on; those in m2/ha are nearly all under 5
 _EQUATIONS = {"volume": ("form_factor", "power"), "biomass": ("jenkins2003", "chave2014", "power")}
 _NEEDS = {"form_factor": ("form_factor",), "power": ("a", "b"), "chave2014": ("wood_density_g_cm3",)}
 _TAKES = {"power": ("c",), "jenkins2003": ("group",)}
@@ -57,24 +75,27 @@ def read_protocol(
     path: str | PathLike[str] | None = None,
     *,
     edge: str | None = None,
-    min_dbh_cm: float | None = None,
+    min_dbh_cm: float | str | None = None,
     units: str | None = None,
+    inherited: Protocol | None = None,
 ) -> Protocol:
-    """The rules in `path`, or the default ones, with any of `--edge`, `--min-dbh` and `--units` on top."""
-    settings: dict[str, Any] = {}
-    source = str(path)
+    """The rules in `path`, or else the inherited or default ones, with the options on top."""
+    usual = vars(Protocol())
+    settings = {key: value for key, value in vars(inherited or Protocol()).items() if value != usual[key]}
+    source = f"--units {units}"
     try:
+        shown = None if units is None else _word("units", units, _WORDS["units"])
         if path is not None:
-            settings = _settings(_load(Path(path)))
+            source = str(path)
+            settings = _settings(_load(Path(path)), shown)
+        settings["units"] = shown or settings.get("units", "metric")
         if edge is not None:
             source = f"--edge {edge}"
-            settings["edge"] = _edge(edge)
+            settings["edge"] = _edge(edge, settings["units"])
         if min_dbh_cm is not None:
-            source = f"--min-dbh {min_dbh_cm:g}"
-            settings["min_dbh_cm"] = _number("min_dbh_cm", min_dbh_cm)
-        if units is not None:
-            source = f"--units {units}"
-            settings["units"] = _word("units", units, _WORDS["units"])
+            source = f"--min-dbh {min_dbh_cm}"
+            least_cm = length_option("--min-dbh", min_dbh_cm, "cm", settings["units"])
+            settings["min_dbh_cm"] = _number("min_dbh_cm", least_cm)
     except _Fault as fault:
         raise InputError(source, *fault.args) from None
     if settings.get("units") == "us":
@@ -86,6 +107,27 @@ def protocol_settings(protocol: Protocol) -> dict[str, Any]:
     """The rules as plain values, for `summary.json`."""
     settings = asdict(protocol, dict_factory=lambda items: {k: v for k, v in items if v is not None})
     return settings | {"edge": str(protocol.edge)}
+
+
+def protocol_of_summary(summary: Mapping[str, Any]) -> Protocol | None:
+    """The rules with which a result was made: the inverse of `protocol_settings`."""
+    settings = summary.get("settings") or {}
+    if "rings" not in settings:
+        return None
+
+    def equation(stored: dict[str, Any]) -> Equation:
+        return Equation(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})  # type: ignore[arg-type]
+
+    values = {field.name: settings[field.name] for field in fields(Protocol) if field.name in settings}
+    values |= {key: tuple(values.get(key, ())) for key in _CODES}
+    values |= {
+        "edge": _edge(values["edge"], "metric"),
+        "rings": tuple(Ring(**ring) for ring in values["rings"]),
+    }
+    for quantity in _EQUATIONS:
+        values[quantity] = equation(values[quantity])
+        values[f"species_{quantity}"] = {k: equation(v) for k, v in values[f"species_{quantity}"].items()}
+    return Protocol(**values)
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -100,18 +142,30 @@ def _load(path: Path) -> dict[str, Any]:
         raise _Fault(f"is not valid TOML: {error}", "Quote words, and use decimal points.") from None
 
 
-def _settings(stored: dict[str, Any]) -> dict[str, Any]:
-    if stored.get("format", FORMAT) != FORMAT:
-        raise _Fault(f"has protocol format {stored['format']!r:.20}, not {FORMAT}", "Upgrade stemwalk.")
-    _table(stored, _KEYS, "")
-    settings: dict[str, Any] = {key: _number(key, stored[key]) for key in _NUMBERS if key in stored}
-    settings |= {key: _word(key, stored[key], words) for key, words in _WORDS.items() if key in stored}
+def _settings(stored: dict[str, Any], units: str | None) -> dict[str, Any]:
+    """`units` are those of --units, if it was given."""
+    if not stored:
+        raise _Fault(
+            "is an empty protocol", "Write its rules in it, or drop --protocol for the default ones."
+        )
+    _check_format(stored.get("format", FORMAT))
+    settings: dict[str, Any] = {
+        key: _word(key, stored[key], words) for key, words in _WORDS.items() if key in stored
+    }
+    units = units or settings.get("units", "")
+    stored = _table(_with_full_keys(stored), _KEYS, "")
+    if "basal_area_factor" in stored:
+        stored["basal_area_factor"] = _factor(stored["basal_area_factor"], units)
+    settings |= {key: _number(key, stored[key]) for key in _NUMBERS if key in stored}
     if "name" in stored:
         settings["name"] = str(stored["name"])
     if "edge" in stored:
-        settings["edge"] = _edge(str(stored["edge"]))
-    codes = stored.get("dead_codes", [])
-    settings["dead_codes"] = tuple(map(str, codes if isinstance(codes, list) else [codes]))
+        settings["edge"] = _edge(str(stored["edge"]), units)
+    for key in _CODES:
+        codes = stored.get(key, [])
+        settings[key] = tuple(map(str, codes if isinstance(codes, list) else [codes]))
+    own_codes = _table(stored.get("species_codes", {}), None, "species_codes")
+    settings["species_codes"] = {species_key(code): str(name) for code, name in own_codes.items()}
     settings["rings"] = _rings(stored.get("rings", []))
     if settings["rings"] and "basal_area_factor" in settings:
         raise _Fault("has both rings and a basal_area_factor", "Keep one: nested rings or an angle count.")
@@ -126,6 +180,45 @@ def _settings(stored: dict[str, Any]) -> dict[str, Any]:
             if quantity in _table(own, _EQUATIONS, f"species.{name}")
         }
     return settings
+
+
+def _check_format(number: Any) -> None:
+    if str(number).strip() in (str(FORMAT), f"{FORMAT}.0"):
+        return
+    is_later = (
+        str(number).isascii() and str(number).isdigit() and len(str(number)) < 9 and int(number) > FORMAT
+    )
+    cure = "Upgrade stemwalk." if is_later else f"Write format = {FORMAT}."
+    raise _Fault(f"has protocol format {number!r:.20}, not {FORMAT}", cure)
+
+
+def _with_full_keys(stored: dict[str, Any]) -> dict[str, Any]:
+    """A length that bears its unit needs none in its key: `radius = "37.2ft"` is `radius_m`."""
+    full = {key.rpartition("_")[0]: key for key in _RANGES if key.endswith(("_m", "_cm"))}
+    return {
+        full.get(key, key) if isinstance(value, str) and not parse_length(value, "m").is_bare else key: value
+        for key, value in stored.items()
+    }
+
+
+def _factor(value: Any, units: str) -> Any:
+    """A basal area factor in m2/ha. `units` is "" where neither the protocol nor an option gives any."""
+    match = _FACTOR.fullmatch(str(value).strip().lower().replace("\u00b2", "2"))
+    if not match or math.isnan(number := parse_length(match[1], "m").value):
+        return value
+    if match[2] or match[3]:
+        return number * (_FT2_ACRE if match[3] else 1)
+    is_us_prism = number % _US_PRISM_STEP == 0
+    if units == "us" and is_us_prism:
+        return number * _FT2_ACRE
+    prisms = number / _FT2_ACRE / _US_PRISM_STEP
+    is_converted = number % 1 and abs(prisms - round(prisms)) < 0.01 * prisms
+    if (units == "us" and number >= _US_PRISM_STEP and not is_converted) or (
+        not units and is_us_prism and number > _US_PRISM_STEP
+    ):
+        cure = f'Write "{number:g} ft2/acre" or "{number:g} m2/ha".'
+        raise _Fault(f"its basal_area_factor of {number:g} may be metric or US", cure)
+    return number
 
 
 def _table(value: Any, keys: Collection[str] | None, place: str) -> dict[str, Any]:
@@ -144,7 +237,8 @@ def _table(value: Any, keys: Collection[str] | None, place: str) -> dict[str, An
 def _number(key: str, value: Any) -> float:
     low, high = _RANGES[key]
     try:
-        number = math.nan if isinstance(value, bool) else float(value)
+        unit = key.rpartition("_")[2]
+        number = parse_length(value, unit).value if unit in ("m", "cm") else float(str(value))
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not low <= number <= high:
@@ -159,15 +253,16 @@ def _word(key: str, value: Any, words: Collection[str]) -> str:
     return word
 
 
-def _edge(text: str) -> Edge:
+def _edge(text: str, units: str) -> Edge:
     rule, colon, width = text.strip().lower().partition(":")
     if rule in ("nn1", "none") and not colon:
         return Edge(rule)
-    try:
-        if rule == "buffer" and 0 <= float(width) < 1e4:
-            return Edge(rule, float(width))
-    except ValueError:
-        pass
+    width_m, is_bare = parse_length(width, "m")
+    if rule == "buffer" and 0 <= width_m < 1e4:
+        if is_bare and is_in_doubt(width_m, "m", units):
+            cause, cure = unit_question(width_m, "m")
+            raise _Fault(f"the edge's buffer {cause}", cure)
+        return Edge(rule, width_m)
     raise _Fault(f"the edge rule cannot be {text!r:.40}", "Give nn1, buffer:METRES or none.")
 
 
@@ -176,7 +271,9 @@ def _rings(stored: Any) -> tuple[Ring, ...]:
         raise _Fault("'rings' is not a list of tables", "Start each ring with [[rings]].")
     rings = []
     for ring in stored:
-        values = {"min_dbh_cm": 0} | _table(ring, ("min_dbh_cm", "radius_m"), "rings")
+        values = {"min_dbh_cm": 0} | _table(
+            _with_full_keys(_table(ring, None, "rings")), ("min_dbh_cm", "radius_m"), "rings"
+        )
         rings.append(Ring(**{key: _number(key, value) for key, value in values.items()}))
     rings.sort(key=lambda ring: ring.min_dbh_cm)
     for inner, outer in pairwise(rings):

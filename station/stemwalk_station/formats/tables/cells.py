@@ -5,6 +5,7 @@ import io
 import locale
 import math
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -168,6 +169,12 @@ def _check_unpacked_size(path: Path, content: bytes) -> None:
                 raise InputError(
                     path, f"{cause}, over the limit of {MAX_CELLS:,} cells", "Delete stray cells."
                 )
+
+
+def cell_text(cell: Cell) -> str:
+    if not isinstance(cell, str):
+        return f"{cell:.15g}"
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\u200b\ufeff ")
 
 
 def as_cell(value: object) -> Cell:

@@ -1,20 +1,23 @@
 """What a table's columns may be called, and which header is which."""
 
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.stand.words import words_of
+
+NO_COLUMN = "none"  # as the HEADER of --column, says that the table has no such column
 
 _METRES = {
-    "m meter meters metre metres": 1.0,
+    "m meter meters metre metres metros \u043c \u7c73": 1.0,
     "dm": 0.1,
-    "cm centimeter centimeters centimetre centimetres": 0.01,
-    "mm millimeter millimeters millimetre millimetres": 0.001,
-    "ft feet foot '": 0.3048,
+    "cm centimeter centimeters centimetre centimetres \u0441\u043c": 0.01,
+    "mm millimeter millimeters millimetre millimetres \u043c\u043c": 0.001,
+    "ft feet foot pies pieds '": 0.3048,
     "usft ftus": 1200 / 3937,
-    'in inch inches "': 0.0254,
+    'in inch inches pulgadas pouces "': 0.0254,
     "yd yards": 0.9144,
     "km": 1000.0,
 }
@@ -31,6 +34,12 @@ ANGLE_DEG = dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "dd"), 1.0) | {
 AREA_HA = {"ha": 1.0, "hectares": 1.0, "m2": 1e-4, "km2": 100.0} | dict.fromkeys(
     ("ac", "acre", "acres"), 0.40468564224
 )
+_MAY_BE_EXPLAINED = ("status", "species")  # as in "Status (L/D)"; "Height (to 7 cm)" is another quantity
+_AT_BREAST_HEIGHT = re.compile(
+    r"(?:\b(?:at|[a\u00e0]|in|auf|en|na|p\u00e5)\s|@)\s*(?:1[.,]3[07]?|130|4[.,]5)\s*(?:c?m\b|ft\b)?(?:\s*h\u00f6he)?"
+    r"|(?<![\d.,])(?:1[.,]3[07]?\s?m|4[.,]5\s?ft)\b",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,11 @@ class Field:
     spellings: str = ""
     units: Mapping[str, float] = field(default_factory=dict)
 
+    @cached_property
+    def ranks(self) -> dict[str, int]:
+        names = ["".join(words_of(self.name)), *self.spellings.split()]
+        return {name: rank for rank, name in reversed(list(enumerate(names)))}
+
 
 @dataclass(frozen=True)
 class Column:
@@ -52,13 +66,7 @@ class Column:
     header: str
     unit: str  # "" where none is stated
     rival: str = ""  # another header that fits as well
-
-
-def words_of(text: str) -> list[str]:
-    """A header's words, in lower case and without accents."""
-    text = unicodedata.normalize("NFKD", text.casefold().replace("\u00f6", "o").replace("#", " no "))
-    text = "".join(c for c in text if not unicodedata.combining(c))
-    return re.findall(r"[^\W_]+|\u00b0", text.replace('(")', " in ").replace("(')", " ft "))
+    is_implied: bool = False  # the unit is not stated, but follows from another column's
 
 
 def parse_choices(columns: Sequence[str], fields: Sequence[Field]) -> dict[str, tuple[str, str]]:
@@ -89,18 +97,22 @@ def match_headers(
     headers: Sequence[str], fields: Sequence[Field], choices: Mapping[str, tuple[str, str]]
 ) -> dict[str, Column]:
     """The column of each field that has one. No column serves two fields."""
-    words = [words_of(header[:200]) for header in headers]
+    words = [header_words(header) for header in headers]
     found: dict[str, Column] = {}
     for wanted in sorted(fields, key=lambda f: not choices.get(f.name, ("",))[0]):
         chosen, unit = choices.get(wanted.name, ("", ""))
-        names = ["".join(words_of(chosen))] if chosen else wanted.spellings.split()
-        names = names if chosen else ["".join(words_of(wanted.name)), *names]
+        if chosen == NO_COLUMN:
+            continue
+        names = {"".join(header_words(chosen)): 0} if chosen else wanted.ranks
         taken = {column.index for column in found.values()}
         fits = sorted(
             (headers[index] != chosen, *fit, index)
-            for index, header_words in enumerate(words)
-            if index not in taken and (fit := _fit(header_words, names, wanted.units))
+            for index, own in enumerate(words)
+            if index not in taken and (fit := _fit(own, names, wanted.units))
         )
+        if not fits and not chosen and wanted.name in _MAY_BE_EXPLAINED:
+            plain = [words_of(re.sub(r"\(.*", "", header[:200])) for header in headers]
+            fits = sorted((True, *fit, i) for i, own in enumerate(plain) if (fit := _fit(own, names, {})))
         if fits:
             *_, stated, index = fits[0]
             tied = len(fits) > 1 and fits[1][:3] == fits[0][:3]
@@ -110,7 +122,21 @@ def match_headers(
     return found
 
 
-def _fit(words: list[str], names: list[str], units: Mapping[str, float]) -> tuple[int, bool, str] | None:
+@lru_cache(4096)
+def header_words(header: str) -> tuple[str, ...]:
+    """A header's words, without an "at 1.30 m" whose metres are no unit of its cells."""
+    plain = header[:200].replace("\u5398\u7c73", " cm ").replace("\u6beb\u7c73", " mm ")  # two signs each
+    return tuple(words_of(_AT_BREAST_HEIGHT.sub(" ", plain)))
+
+
+def stated_unit(header: str, units: Mapping[str, float]) -> str:
+    words = header_words(header)
+    return words[-1] if len(words) > 1 and words[-1] in units else ""
+
+
+def _fit(
+    words: Sequence[str], names: Mapping[str, int], units: Mapping[str, float]
+) -> tuple[int, bool, str] | None:
     """How far down `names` a header is, whether it needs converting, and its unit."""
     whole = "".join(words)
     if not whole:
@@ -124,5 +150,5 @@ def _fit(words: list[str], names: list[str], units: Mapping[str, float]) -> tupl
         readings += [(whole[: -len(u)], u) for u in units if whole.endswith(u) and len(whole) > 2]
     for name, unit in readings:
         if name in names:
-            return names.index(name), units.get(unit, 1.0) != 1.0, unit
+            return names[name], units.get(unit, 1.0) != 1.0, unit
     return None

@@ -7,10 +7,12 @@ import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables.table import AREA_HA, Field, read_table
-from stemwalk_station.formats.tables.tree_table import PLOT_FIELD, plot_key, without_point
+from stemwalk_station.formats.tables.tree_fields import PLOT_FIELD
+from stemwalk_station.formats.tables.tree_table import plot_key, without_point
+from stemwalk_station.stand.words import spellings
 
 _FIELDS = (
-    Field("plot", f"{PLOT_FIELD.spellings} name id"),
+    Field("plot", " ".join([PLOT_FIELD.spellings, *spellings("header", "maybe_plot"), "name id"])),
     Field("boundary", "outline shape wkt geometry"),
     Field("stratum", "strata stratumid stratumname stand standid compartment"),
     Field("stratum_area", "strataarea standarea compartmentarea", AREA_HA),

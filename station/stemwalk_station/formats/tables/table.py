@@ -1,55 +1,38 @@
-"""The one reader of users' tables: CSV or xlsx, as people really save them.
+"""The one reader of users' tables: text or a workbook, as people really save them.
 
 table = read_table(path, [Field("plot", "plotid"), Field("area", "size", AREA_HA)], required=["plot"])
 names, areas_ha = table.texts("plot"), table.numbers("area")
 """
 
-import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice, zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.cells import (
-    MAX_CELLS,
-    MAX_COLUMNS,
-    MAX_ROWS,
-    Cell,
-    Reading,
-    Row,
-    readings_of,
-)
+from stemwalk_station.formats.tables.cells import Cell, Row, cell_text, readings_of
 from stemwalk_station.formats.tables.csv_out import unguarded
 from stemwalk_station.formats.tables.fields import (
     ANGLE_DEG,
     AREA_HA,
     LENGTH_CM,
     LENGTH_M,
+    NO_COLUMN,
     Column,
     Field,
-    match_headers,
+    header_words,
     parse_choices,
-    words_of,
+    stated_unit,
 )
+from stemwalk_station.formats.tables.layout import data_rows, find_header
 from stemwalk_station.formats.tables.numbers import BLANKS, decimal_marks, is_decimal, parse_number
+from stemwalk_station.stand.words import spellings, words_of
 
 __all__ = ["ANGLE_DEG", "AREA_HA", "LENGTH_CM", "LENGTH_M", "Field", "Table", "read_table"]
 
-_HEADER_WITHIN = 60  # rows from the top
-_SUMMARY_ROW = re.compile(
-    r"(grand |sub-?|plot )?(totals?|totaal|totale|sum|summe|summa|gesamt|mean|average|avg|mittelwert|"
-    r"moyenne|median|count|min|max|minimum|maximum|st\.? ?dev|yhteens\u00e4)\b.{0,20}",
-    re.IGNORECASE,
-)
-_COMMENT = re.compile(r"//|#(?![A-Z/0]+[!?]$)")  # but not a formula's error, such as #REF!
-_RULE = re.compile(r"[-=_*+:~`\u2013\u2014 ]*")
-_TRUE = frozenset(("true", "t", "yes", "y", "1", "x", "in", "inside", "wahr", "ja", "vrai", "oui", "si"))
-_FALSE = frozenset(("false", "f", "no", "n", "0", "out", "outside", "falsch", "nein", "faux", "non"))
+_TRUE, _FALSE = frozenset(spellings("cell", "yes")), frozenset(spellings("cell", "no"))
 
 
 @dataclass(frozen=True)
@@ -64,6 +47,9 @@ class Table:
     separator: str = ""
     warnings: list[str] = field(default_factory=list)  # for the caller to pass on
     crs: str | None = None  # where the file names one
+    chosen: frozenset[str] = frozenset()  # the fields whose column, or lack of one, --column gave
+    merged: dict[int, str] = field(default_factory=dict)  # the field that each other used column went into
+    assumptions: list[str] = field(default_factory=list)  # for the caller to pass on, with `columns_used`
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,18 +59,64 @@ class Table:
 
     def unit(self, name: str) -> str:
         """The unit that the header, `--column` or the cells state; empty if none does."""
-        if stated := self.has(name) and self.columns[name].unit:
-            return stated
+        if not self.has(name) or self.columns[name].unit:
+            return self.columns[name].unit if self.has(name) else ""
         numbers = (
-            parse_number(cell) for cell in self._cells(name) if isinstance(cell, str) and cell[-1:] > "9"
+            parse_number(cell) for cell in self.cells(name) if isinstance(cell, str) and cell[-1:] > "9"
         )
         units = {number.unit for number in numbers if number and number.unit in self.fields[name].units}
         return min(units, default="")
 
+    def states_unit(self, name: str) -> bool:
+        return bool(self.unit(name)) and not self.columns[name].is_implied
+
+    def is_headed(self, index: int, names: Collection[str]) -> bool:
+        return "".join(header_words(self.headers[index])) in names
+
+    def index_of(self, header: str, name: str) -> int:
+        """The column that --column names for the field `name`."""
+        for index in range(len(self.headers)):
+            if self.is_headed(index, ["".join(header_words(header))]):
+                return index
+        raise missing_column(self.path, self.headers, f"has no column '{header}'", name)
+
+    @property
+    def spare(self) -> list[int]:
+        """The indices of the columns that hold something and are not used."""
+        used = {column.index for column in self.columns.values()} | self.merged.keys()
+        return [
+            index
+            for index, header in enumerate(self.headers)
+            if header
+            and index not in used
+            and any(index < len(row) and row[index] != "" for _, row in self.rows)
+        ]
+
+    @property
+    def columns_used(self) -> str:
+        """Which columns were read as what, and which were not, in a sentence or two."""
+        uses = {column.index: name for name, column in self.columns.items()} | self.merged
+        said = {}
+        for index, name in sorted(uses.items()):
+            if header := self.headers[index]:
+                unit = self.has(name) and self.fields[name].units and (self.unit(name) or "no unit")
+                implied = ", as the other columns imply" * bool(unit and self.columns[name].is_implied)
+                said[f"'{header:.40}' as {name}" + f" ({unit}{implied})" * bool(unit)] = None
+        unused = ", ".join(f"'{self.headers[index]:.40}'" for index in self.spare[:60])
+        return f"{self.path.name}: read {', '.join(said)}." + f" Not used: {unused}." * bool(unused)
+
+    def typed_numbers(self, name: str) -> np.ndarray:
+        """A column's numbers as they stand, in no unit, with NaN for anything else."""
+        cells = self.cells(name)
+        values = {cell: number.value if (number := parse_number(cell)) else np.nan for cell in set(cells)}
+        return np.array([values[cell] for cell in cells], float)
+
     def texts(self, name: str) -> list[str]:
         """A column as text; `NA` and its like are empty."""
-        texts = (_text(cell) for cell in self._cells(name))
-        return ["" if text.lower() in BLANKS else unguarded(text) for text in texts]
+        cells = self.cells(name)
+        texts = {cell: cell_text(cell) for cell in set(cells)}
+        texts = {cell: "" if text.lower() in BLANKS else unguarded(text) for cell, text in texts.items()}
+        return [texts[cell] for cell in cells]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column in its field's base unit, with NaN for blanks. Any other cell is refused by its row."""
@@ -92,7 +124,7 @@ class Table:
             return np.full(len(self), np.nan)
         units, stated = self.fields[name].units, self.columns[name].unit
         column = []
-        for index, cell in enumerate(self._cells(name)):
+        for index, cell in enumerate(self.cells(name)):
             number = parse_number(cell)
             if number is None or (number.unit and number.unit not in units):
                 raise self.bad_cell(index, name, "is not a number", "Correct the cell, or leave it empty.")
@@ -115,7 +147,7 @@ class Table:
 
     def booleans(self, name: str, default: bool) -> np.ndarray:
         """A column of yes and no, however they are spelled; `default` for blanks."""
-        words = [text.lower().removesuffix(".0") for text in self.texts(name)]
+        words = ["".join(words_of(text.removesuffix(".0"))) or text for text in self.texts(name)]
         for index, word in enumerate(words):
             if word and word not in _TRUE and word not in _FALSE:
                 raise self.bad_cell(index, name, "is neither yes nor no", "Write true or false.")
@@ -127,21 +159,65 @@ class Table:
         part.__dict__["_decimal_marks"] = self._decimal_marks
         return part
 
+    def with_rows(self, indices: Sequence[int] | np.ndarray) -> "Table":
+        return replace(self.only(indices), warnings=self.warnings)
+
+    def reading(self, name: str, index: int) -> "Table":
+        """With the column at `index` read as the field `name`."""
+        column = Column(index, self.headers[index], stated_unit(self.headers[index], self.fields[name].units))
+        return replace(self, columns=self.columns | {name: column})
+
+    def implying(self, name: str, unit: str) -> "Table":
+        """With `unit` for a column that states none."""
+        if not self.has(name) or self.unit(name):
+            return self
+        return replace(
+            self, columns=self.columns | {name: replace(self.columns[name], unit=unit, is_implied=True)}
+        )
+
+    def without(self, *names: str) -> "Table":
+        return replace(
+            self, columns={name: column for name, column in self.columns.items() if name not in names}
+        )
+
+    def using(self, source: str, name: str) -> "Table":
+        """Noting that the column of the field `source` went into the field `name`."""
+        return replace(self, merged=self.merged | {self.columns[source].index: name})
+
+    def with_cells(
+        self, name: str, cells: Sequence[Cell], also: Sequence[int] = (), unit: str = ""
+    ) -> "Table":
+        """With other cells for a field, which were made from its own column and those in `also`."""
+        old = self.columns.get(name, Column(-1, name, ""))
+        width = len(self.headers)
+        rows = [
+            (number, [*row, *[""] * (width - len(row)), cell])
+            for (number, row), cell in zip(self.rows, cells, strict=True)
+        ]
+        sources = [old.index] * self.has(name) + list(also)
+        return replace(
+            self,
+            headers=[*self.headers, ""],
+            rows=rows,
+            columns=self.columns | {name: replace(old, index=width, unit=unit or old.unit)},
+            merged=self.merged | dict.fromkeys(sources, name),
+        )
+
     def where(self, indices: Sequence[int] | np.ndarray, most: int = 6) -> str:
         """Rows as the user's editor numbers them: "row 7", or "rows 7, 9 and 12 more"."""
-        shown = ", ".join(str(self.rows[index][0]) for index in indices[:most])
-        more = f" and {len(indices) - most} more" if len(indices) > most else ""
-        return f"row{'s' * (len(indices) > 1)} {shown}{more}"
+        numbers = list(dict.fromkeys(str(self.rows[index][0]) for index in indices))
+        more = f" and {len(numbers) - most} more" if len(numbers) > most else ""
+        return f"row{'s' * (len(numbers) > 1)} {', '.join(numbers[:most])}{more}"
 
     def bad_cell(self, index: int, name: str, cause: str, cure: str) -> InputError:
         """The refusal of one cell, to be raised."""
         column = self.columns[name]
-        cell = _text(self.rows[index][1][column.index])
+        cell = cell_text(self.rows[index][1][column.index])
         return InputError(
             self.path, f"{self.where([index])}, column '{column.header}': '{cell:.60}' {cause}", cure
         )
 
-    def _cells(self, name: str) -> list[Cell]:
+    def cells(self, name: str) -> list[Cell]:
         if not self.has(name):
             return [""] * len(self)
         column = self.columns[name]
@@ -167,155 +243,86 @@ def read_table(
     `columns` are the user's `--column` options. Titles, empty and ruled rows, comments, repeated
     headers and rows of totals are passed over. A table may have no rows.
     """
+    sheet, columns = chosen_layer(columns)
     choices = parse_choices(columns, fields)
     notes: list[str] = []
     found, failure = [], None
-    for reading in readings_of(path, notes):
+    readings = readings_of(path, notes)
+    if sheet and any(reading.sheet for reading in readings):
+        readings = [readings[layer_number(path, [reading.sheet for reading in readings], sheet)]]
+    for reading in readings:
         try:
-            found.append((_find_header(reading, fields, choices), reading))
+            found.append((find_header(reading, fields, choices), reading))
         except InputError as error:
             failure = failure or error
     if failure and not any(header.columns for header, _ in found):
         raise failure
     if not found:
         raise InputError(path, "has no sheet that is shown", "Unhide the sheet with the table.")
-    header, reading = max(found, key=lambda item: (len(item[0].columns), item[0].fits_next_row))
+    header, reading = max(
+        found, key=lambda item: (len(item[0].columns), item[0].has_figures, item[0].fits_next_row)
+    )
     if failure and len(header.columns) < 2:
         raise failure
-    wanted = [*(name for name, (chosen, _) in choices.items() if chosen), *required]
+    wanted = [*(name for name, (chosen, _) in choices.items() if chosen not in ("", NO_COLUMN)), *required]
     for name in wanted or [fields[0].name] * (not header.columns):
         if name not in header.columns:
             chosen = choices.get(name, ("",))[0]
             cause = f"has no column '{chosen}'" if chosen else f"has no {name} column"
             raise missing_column(path, header.texts, cause, name)
-    alike = [other.sheet for h, other in found if other.sheet and h.columns.keys() == header.columns.keys()]
+    needed = {fields[0].name, *required} & header.columns.keys()
+    alike = [
+        other.sheet
+        for own, other in found
+        if other.sheet
+        and own.has_figures
+        and needed <= own.columns.keys()
+        and _is_alike(own.columns, header.columns)
+    ]
     if len(alike) > 1:
-        notes.append(f"{path.name}: only the sheet '{reading.sheet}' was read, not '{alike[1]}'.")
-    rows = _data_rows(path, reading, header, {f.name for f in fields if f.units}, notes)
+        raise several_layers(path, "sheets", alike)
+    unread = [f"'{other.sheet:.40}'" for _, other in found if other.sheet != reading.sheet]
+    assumed = [f"{path.name}: read the sheet '{reading.sheet}', not {', '.join(unread)}."] * bool(unread)
+    rows = data_rows(path, reading, header, {f.name for f in fields if f.units}, notes)
     return Table(
-        path, header.texts, rows, header.columns, {f.name: f for f in fields}, reading.separator, notes
+        path,
+        header.texts,
+        rows,
+        header.columns,
+        {f.name: f for f in fields},
+        reading.separator,
+        notes,
+        chosen=frozenset(name for name, (chosen, _) in choices.items() if chosen),
+        assumptions=assumed,
     )
+
+
+def chosen_layer(columns: Sequence[str]) -> tuple[str, list[str]]:
+    """The NAME of `--column layer=NAME` or `sheet=NAME`, and the other options."""
+    named = [text for text in columns if text.partition("=")[0].strip().lower() in ("layer", "sheet")]
+    return named[-1].partition("=")[2].strip() if named else "", [
+        text for text in columns if text not in named
+    ]
+
+
+def layer_number(path: Path, names: Sequence[str], wanted: str) -> int:
+    for number, name in enumerate(names):
+        if name.casefold() == wanted.casefold():
+            return number
+    raise InputError(path, f"has no layer or sheet '{wanted}'", f"Name one of {', '.join(names):.300}.")
+
+
+def several_layers(path: Path, kind: str, names: Sequence[str]) -> InputError:
+    cause = f"has {len(names)} {kind} that could be meant ({', '.join(names):.300})"
+    return InputError(path, cause, f"Choose one, as in --column {kind[:-1]}={names[-1]!r}.")
+
+
+def _is_alike(columns: Collection[str], best: Collection[str]) -> bool:
+    """A later visit's sheet may have a column more or less; a stand table has few of the tree list's."""
+    return len(set(columns) & set(best)) >= max(0.7 * len(best), 1)
 
 
 def missing_column(path: Path, headers: Sequence[str], cause: str, name: str) -> InputError:
     seen = ", ".join(f"'{header:.30}'" for header in headers[:16] if header) or "nothing"
     cure = f"Add a header for it, or name it with --column {name}=HEADER."
     return InputError(path, f"{cause} (its header row holds {seen})", cure)
-
-
-@dataclass(frozen=True)
-class _Header:
-    last_row: int
-    texts: list[str]
-    columns: dict[str, Column]
-    lines: list[list[str]]  # as they stand in the file, to know them again further down
-    fits_next_row: bool = False
-
-
-def _find_header(
-    reading: Reading, fields: Sequence[Field], choices: Mapping[str, tuple[str, str]]
-) -> _Header:
-    rows = [
-        (number, [_text(cell) for cell in cells[:MAX_COLUMNS]])
-        for number, cells in islice(reading.rows(), _HEADER_WITHIN)
-        if not _is_rule(cells)
-    ]
-    units = {unit for wanted in fields for unit in wanted.units}
-    best, best_score = _Header(0, [], {}, []), (-1, False)
-    for at, (number, texts) in enumerate(rows):
-        if best.columns and sum(map(_is_figure, texts)) > 1:
-            continue
-        options = [(number, [texts])]
-        below = rows[at + 1][1] if at + 1 < len(rows) else []
-        if below and not any(map(_is_figure, below)):
-            options.append((rows[at + 1][0], [texts, below]))
-        for last, lines in options:
-            joined = [" ".join(parts).strip() for parts in zip_longest(*lines, fillvalue="")]
-            is_units = len(lines) == 2 and any(" ".join(words_of(text)) in units for text in below)
-            if is_units:
-                joined = [_with_unit(*parts, units) for parts in zip_longest(texts, below, fillvalue="")]
-            joined[0] = re.sub(r"^(#|//)\s*(?=\w)", "", joined[0])
-            columns = match_headers(joined, fields, choices)
-            after = rows[at + len(lines)][1] if at + len(lines) < len(rows) else []
-            if (len(columns), is_units) > best_score:
-                best = _Header(last, joined, columns, lines, len(after) == len(joined) > 1)
-                best_score = (len(columns), is_units)
-    return best
-
-
-def _with_unit(header: str, below: str, units: set[str]) -> str:
-    """A word that is no unit, such as "code", must not spoil its column's name, nor a unit said twice."""
-    unit = " ".join(words_of(below))
-    return f"{header} {below}" if unit in units and words_of(header)[-1:] != [unit] else header
-
-
-def _data_rows(
-    path: Path, reading: Reading, header: _Header, numeric: set[str], notes: list[str]
-) -> list[Row]:
-    width = max(index for index, text in enumerate(header.texts) if text) + 1
-    figures = [column.index for name, column in header.columns.items() if name in numeric]
-    named = [column.index for column in header.columns.values()]
-    repeats = [[text for text in line if text] for line in header.lines]
-    rows: list[Row] = []
-    skipped, short = [], []
-    for number, cells in reading.rows():
-        if number > MAX_ROWS or len(rows) * width > MAX_CELLS:
-            cause = f"has over {MAX_ROWS:,} rows or {MAX_CELLS:,} cells, the limits for a table"
-            raise InputError(path, cause, "Split it.")
-        filled = [cell for cell in cells if cell != ""]
-        if number <= header.last_row or _is_rule(filled) or filled in repeats:
-            continue
-        given = len(cells)
-        row = cells[:width] + [""] * (width - given)
-        if isinstance(filled[0], str) and not filled[0][0].isdigit():
-            has_figure = any(_is_figure(row[index]) for index in figures)
-            if _COMMENT.match(filled[0]) and not (has_figure and re.fullmatch(r"#\S*", filled[0])):
-                continue
-            is_alone = len(filled) == 1 and len(named) > 1 and not has_figure
-            above = rows[-1][1][row.index(filled[0])] if rows and filled[0] in row else ""
-            if (is_alone and _is_remark(filled[0], above)) or _is_summary(filled[0], row, named):
-                skipped.append(number)
-                continue
-        split_number = reading.separator == "," and given > width and str(cells[width]).isdigit()
-        if split_number or (reading.separator and any(cell != "" for cell in cells[len(header.texts) :])):
-            cause = f"row {number} has {given} cells, but the header has {width}"
-            raise InputError(path, cause, 'Quote any cell that holds the separator, as in "12,5".')
-        if reading.separator == " " and given < width:
-            cause = f"row {number} has {given} cells of {width}, and spaces do not show which are empty"
-            raise InputError(path, cause, "Write NA in empty cells.")
-        if any(row[index] != "" for index in named):
-            rows.append((number, row))
-            short += [number] * bool(reading.separator and given <= max(named))
-    for numbers, what in ((skipped, "passed over as totals or remarks"), (short, "shorter than the header")):
-        if numbers:
-            listed = ", ".join(map(str, numbers[:6])) + ", ..." * (len(numbers) > 6)
-            notes.append(f"{path.name}: {what}: row{'s' * (len(numbers) > 1)} {listed}.")
-    return rows
-
-
-def _is_remark(text: str, above: Cell) -> bool:
-    """A row's only cell may also be the name of a treeless plot, or the species of an unmeasured stem."""
-    return ":" in text or len(text.split()) > (1 if _is_figure(above) else 3)
-
-
-def _is_summary(first: str, row: list[Cell], named: list[int]) -> bool:
-    """A row of totals starts with its word; a plot called "Max" has more than figures after its name."""
-    match = _SUMMARY_ROW.fullmatch(first)
-    if not match:
-        return False
-    return match[2].lower().startswith(("tot", "sum", "gesamt")) or any(row[index] == "" for index in named)
-
-
-def _is_rule(cells: Sequence[Cell]) -> bool:
-    return all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in cells)
-
-
-def _is_figure(cell: Cell) -> bool:
-    number = parse_number(cell)
-    return number is not None and bool(np.isfinite(number.value))
-
-
-def _text(cell: Cell) -> str:
-    if not isinstance(cell, str):
-        return f"{cell:.15g}"
-    return cell if cell.isascii() else unicodedata.normalize("NFC", cell).strip("\u200b\ufeff ")

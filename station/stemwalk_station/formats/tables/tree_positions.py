@@ -1,5 +1,6 @@
 """Where the trees of a table stand: by x and y, latitude and longitude, or azimuth and distance."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,19 +8,12 @@ from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, choose_projection, parse_crs
-from stemwalk_station.formats.tables.table import ANGLE_DEG, LENGTH_M, Field, Table
+from stemwalk_station.formats.tables.table import LENGTH_M, Table
+from stemwalk_station.formats.tables.tree_fields import PERCENT
 
-_DEGREES = {unit: 1.0 for unit, degrees in ANGLE_DEG.items() if degrees == 1}
-_AXIS = "{0}coord {0}coordinate {0}pos {0}position {0}utm utm{0} coord{0} pos{0} point{0} local{0} tree{0}"
-POSITION_FIELDS = (
-    Field("x", f"easting east {_AXIS.format('x')} utmeasting utme rechtswert ost e", LENGTH_M),
-    Field("y", f"northing north {_AXIS.format('y')} utmnorthing utmn hochwert nord n", LENGTH_M),
-    Field("z", "groundz elevation elev altitude", LENGTH_M),
-    Field("lat", "latitude decimallatitude", _DEGREES),
-    Field("lon", "longitude long lng decimallongitude", _DEGREES),
-    Field("azimuth", "azimut azimute az azi azm bearing direction rumbo", ANGLE_DEG),
-    Field("distance", "horizontaldistance hdist hd dist distanz entfernung abstand distancia", LENGTH_M),
-)
+_LEVEL_HEADERS = r"horiz|^h ?d|level|\u6c34\u5e73"
+_LONGEST_SIGHT_M = 60  # as the median of a plot's distances
+_LEAST_GRID_M = 10_000  # larger coordinates are on a map's grid, whatever unit the crew tapes in
 
 
 @dataclass(frozen=True)
@@ -27,6 +21,47 @@ class Positions:
     columns: dict[str, np.ndarray]  # x_m, y_m, z_m, lat and lon
     crs: str | None
     is_polar: bool
+
+
+def with_level_distances(table: Table) -> Table:
+    """With distances along a slope made level. Where the slope may be the plot's, it is asked about."""
+    if table.has("slope_distance") and not table.has("distance"):
+        name = "slope_distance"
+        if not table.has("slope"):
+            cure = "Add a slope column, or if they are level name them with --column distance=HEADER."
+            raise InputError(table.path, "has distances along the slope, but no slope", cure)
+    elif table.has("slope") and table.has("distance") and table.has("azimuth"):
+        name, header = "distance", table.columns["distance"].header
+        if (
+            re.search(_LEVEL_HEADERS, header.lower())
+            or table.has("slope_distance")
+            or "distance" in table.chosen
+        ):
+            return table.without("slope", "slope_distance")
+        slopes = {
+            row for row in zip(table.texts("plot"), table.typed_numbers("slope"), strict=True) if row[1] > 0
+        }
+        by_plot = {row for row in zip(table.texts("plot"), table.texts("slope"), strict=True) if row[1]}
+        if slopes and len(by_plot) == len({plot for plot, _ in by_plot}):
+            cause = f"has one slope for a whole plot, and does not say whether '{header}' is level"
+            cure = f"If it is, add --column slope=none; if not, --column slope_distance={header!r}."
+            raise InputError(table.path, cause, cure)
+    else:
+        return table.without("slope", "slope_distance")
+    slope = np.nan_to_num(table.numbers("slope"))
+    if slope.any() and not table.unit("slope"):
+        cause = f"does not say whether '{table.columns['slope'].header}' is in degrees or percent"
+        raise InputError(table.path, cause, "Add --column slope=:deg or slope=:pct, or slope=none.")
+    if table.unit("slope") in PERCENT:
+        slope = np.degrees(np.arctan(slope / 100))
+    if len(wrong := np.flatnonzero(np.abs(slope) >= 90)):
+        raise table.bad_cell(wrong[0], "slope", "is not a slope", "Give the angle from the level.")
+    unit = table.unit(name)
+    level = table.numbers(name) * np.cos(np.radians(slope)) / LENGTH_M[unit or "m"]
+    table.assumptions.append(f"{table.path.name}: its distances are along the slope, and were made level.")
+    table = table.reading("distance", table.columns[name].index).using("slope", "distance")
+    cells = [value if np.isfinite(value) else "" for value in level.tolist()]
+    return table.with_cells("distance", cells, unit=unit).without("slope", "slope_distance")
 
 
 def read_positions(table: Table, crs: str | None, out_crs: str | None, warnings: list[str]) -> Positions:
@@ -86,6 +121,10 @@ def _from_grid(
         if 0 < (high - low).max() < 0.1 and np.nanmax(np.abs(xy)) <= 180:
             cure = "If x is longitude and y latitude, add --crs EPSG:4326. If not, add --column x=:m."
             raise InputError(table.path, "has x and y that look like degrees", cure)
+        in_inches = table.has("dbh") and LENGTH_M.get(table.unit("dbh")) == LENGTH_M["in"]
+        if in_inches and np.nanmax(np.abs(xy)) < _LEAST_GRID_M:
+            cause = "has its diameters in inches, and no unit for x and y"
+            raise InputError(table.path, cause, "Add --column x=:ft or --column x=:m.")
         headers = f"'{table.columns['x'].header}' and '{table.columns['y'].header}'"
         warnings.append(f"{headers} have no unit or CRS, and are taken as metres in a frame of their own.")
     return xy.round(6), None
@@ -112,8 +151,11 @@ def _from_polar(
     for name, unit in (("azimuth", "degrees"), ("distance", "metres")):
         if not table.unit(name):
             warnings.append(f"'{table.columns[name].header}' has no unit and is taken as {unit}.")
-    if np.nanmedian(distance_m) > 60:
-        warnings.append("its distances are implausibly long. Give their unit with --column distance=:UNIT.")
+    if np.nanmedian(distance_m) > _LONGEST_SIGHT_M and not table.states_unit("distance"):
+        cause = (
+            f"has distances of about {np.nanmedian(distance_m):.0f} m from the centre, which is implausible"
+        )
+        raise InputError(table.path, cause, "Give their unit, as in --column distance=:cm.")
     angle = np.radians(azimuth_deg)
     return (distance_m[:, None] * np.column_stack([np.sin(angle), np.cos(angle)])).round(7)
 

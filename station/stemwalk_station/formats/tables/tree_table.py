@@ -11,71 +11,36 @@ import numpy as np
 import shapely
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.gis.vectors import SUFFIXES, read_layer
+from stemwalk_station.formats.gis.vectors import SUFFIXES, read_layers
 from stemwalk_station.formats.tables.cells import as_cell
-from stemwalk_station.formats.tables.fields import match_headers, parse_choices
+from stemwalk_station.formats.tables.codes import with_statuses, with_whole_species
+from stemwalk_station.formats.tables.fields import NO_COLUMN, match_headers, parse_choices
 from stemwalk_station.formats.tables.table import (
-    ANGLE_DEG,
-    LENGTH_CM,
-    LENGTH_M,
-    Field,
     Table,
+    chosen_layer,
+    layer_number,
     missing_column,
     read_table,
+    several_layers,
 )
-from stemwalk_station.formats.tables.tree_positions import POSITION_FIELDS, read_positions
+from stemwalk_station.formats.tables.tree_fields import FIELDS
+from stemwalk_station.formats.tables.tree_positions import read_positions, with_level_distances
+from stemwalk_station.formats.tables.tree_rows import with_plots, without_summaries
+from stemwalk_station.formats.tables.tree_sizes import dbh_of, heights_of, with_units, without_missing_codes
+from stemwalk_station.formats.tables.tree_stems import with_single_diameters, with_single_stems
 from stemwalk_station.stand.records import TreeList
 
-PLOT_FIELD = Field(
-    "plot",
-    "plotid plotno plotnr plotnumber plotname plotcode sampleplot parcela placette parcelle koeala provyta "
-    "probeflache",
-)
-FIELDS = (
-    Field(
-        "dbh",
-        "dbhob d13 d130 dbh13 dbh130 diameteratbreastheight diameterbreastheight breastheightdiameter "
-        "treedbh bhd dap dhp dn diameter stemdiameter treediameter diam dia durchmesser diametre diametro "
-        "lpm d",
-        LENGTH_CM,
-    ),
-    Field("girth", "gbh cbh130 circumference circ c130 c13 umfang circonference perimetro cap", LENGTH_CM),
-    *POSITION_FIELDS,
-    Field(
-        "tree_id",
-        "tree treeno treenr treenum treenumber stemid stem stemno id no nr number num baum baumnr arbre "
-        "arbol puu",
-    ),
-    Field("tag", "tagno tagid tagnumber treetag stemtag label"),
-    PLOT_FIELD,
-    Field(
-        "height",
-        "totalheight treeheight ht h htot th tht hgt hohe hoehe baumhohe hauteur altura pituus hojd",
-        LENGTH_M,
-    ),
-    Field(
-        "species",
-        "speciesname scientificname treespecies speciescode spcd spp sp spec taxon commonname baumart art "
-        "essence espece especie puulaji tradslag",
-    ),
-    Field("status", "treestatus plantstatus livedead statuscd state condition vitality zustand etat estado"),
-    Field("dead", "isdead"),
-    Field("alive", "live isalive"),
-    Field("dbh_se", units=LENGTH_CM),
-    Field("dbh_height", "pom", LENGTH_M),
-    Field("height_low", units=LENGTH_M),
-    Field("height_high", units=LENGTH_M),
-    Field("height_source"),
-    Field("lean", units=ANGLE_DEG),
-    Field("fork_of"),
-    Field("in_plot", "inside"),
-    Field("flags"),
-    Field("count", "ntrees treecount stemcount numberoftrees frequency"),
-)
-
-_IMPOSSIBLE_DBH_CM, _RARE_DBH_CM = 1500, 300
-_IMPOSSIBLE_HEIGHT_M, _RARE_HEIGHT_M = 130, 75
 _SOURCES = ("measured", "drone", "modelled", "lower bound")
+_STEPS = (
+    without_summaries,
+    with_plots,
+    with_units,
+    without_missing_codes,
+    with_level_distances,
+    with_statuses,
+    with_whole_species,
+    with_single_diameters,
+)
 _WHOLE = re.compile(r"(\d{1,15})(?:[.,]0+)?", re.ASCII)
 
 
@@ -90,7 +55,9 @@ class TreeTable:
     is_polar: bool  # the positions came from azimuth and distance, and are about (0, 0)
     has_in_plot: bool
     has_crew_ids: bool  # its ids are the crew's own, which may be on the trees, and not from a run of ours
+    dbh_unit: str  # that the table states or shows; "" where centimetres are only assumed
     warnings: list[str]
+    assumptions: list[str]  # with which columns were used as what
 
 
 def read_tree_table(
@@ -121,10 +88,17 @@ def read_tree_table(
 
 
 def open_tree_table(path: Path, columns: Sequence[str] = (), need: Sequence[str] = ("dbh",)) -> Table:
+    """The table with a row for each stem, and with what its columns imply made plain."""
+    by_species = [text for text in columns if text.startswith("count=") and "+" in text]
+    columns = [text for text in columns if text not in by_species]
     is_layer = path.suffix.lower() in SUFFIXES
     table = _layer_as_table(path, columns) if is_layer else read_table(path, FIELDS, columns=columns)
     if "dbh" in need and not (table.has("dbh") or table.has("girth")):
         raise missing_column(path, table.headers, "has no DBH or girth column", "dbh")
+    for step in _STEPS:
+        table = step(table)
+    table = with_single_stems(table, by_species[-1].removeprefix("count=").split("+") if by_species else ())
+    table.assumptions.insert(0, table.columns_used)
     pairs = (("x", "y"), ("lat", "lon"), ("azimuth", "distance"))
     if not any(table.has(first) and table.has(second) for first, second in pairs):
         if "position" in need:
@@ -138,18 +112,35 @@ def open_tree_table(path: Path, columns: Sequence[str] = (), need: Sequence[str]
 
 
 def _layer_as_table(path: Path, columns: Sequence[str]) -> Table:
-    """A row for each feature, at its centre."""
-    layer = read_layer(path)
-    choices = parse_choices(columns, FIELDS) | {"x": ("geometry x", ""), "y": ("geometry y", "")}
-    centres = shapely.get_coordinates(shapely.centroid(layer.geometries))
-    stored = {"geometry x": centres[:, 0], "geometry y": centres[:, 1], **layer.fields}
+    """A row for each feature, at its centre, of the one layer that may hold trees."""
+    wanted, columns = chosen_layer(columns)
+    choices, layers = parse_choices(columns, FIELDS), read_layers(path)
+    if not wanted:
+        layers = [layer for layer in layers if len(layer.geometries)] or layers
+        sized = [
+            one
+            for one in layers
+            if match_headers(list(one.fields), FIELDS, choices).keys() & {"dbh", "girth"}
+        ]
+        if len(sized) > 1:
+            raise several_layers(path, "layers", [layer.name for layer in sized])
+        wanted = (sized or layers)[0].name
+    layer = layers[layer_number(path, [layer.name for layer in layers], wanted)]
+    stored, chosen = dict(layer.fields), frozenset(name for name, (header, _) in choices.items() if header)
+    if not (len(layer.geometries) and shapely.is_missing(layer.geometries).all()):
+        centres = shapely.centroid(layer.geometries)
+        stored = {"geometry x": shapely.get_x(centres), "geometry y": shapely.get_y(centres)} | stored
+        choices |= {"x": ("geometry x", ""), "y": ("geometry y", "")}
     cells = [[as_cell(value) for value in values.tolist()] for values in stored.values()]
     rows = list(enumerate(map(list, zip(*cells, strict=True)), 1))
     found = match_headers(list(stored), FIELDS, choices)
-    for name, (chosen, _) in choices.items():
-        if chosen and name not in found:
-            raise missing_column(path, list(layer.fields), f"has no column '{chosen}'", name)
-    return Table(path, list(layer.fields), rows, found, {f.name: f for f in FIELDS}, crs=layer.crs)
+    for name, (header, _) in choices.items():
+        if header not in ("", NO_COLUMN) and name not in found:
+            raise missing_column(path, list(layer.fields), f"has no column '{header}'", name)
+    unread = ", ".join(f"'{other.name:.40}'" for other in layers if other is not layer)
+    assumed = [f"{path.name}: read the layer '{layer.name}', not {unread}."] * bool(unread)
+    fields = {f.name: f for f in FIELDS}
+    return Table(path, list(stored), rows, found, fields, crs=layer.crs, chosen=chosen, assumptions=assumed)
 
 
 def plot_key(name: str) -> str:
@@ -182,14 +173,12 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
     warnings: list[str] = []
     table = _without_empty_rows(table, warnings)
     positions = read_positions(table, table.crs or crs, out_crs, warnings)
-    dbh_cm = _dbh_cm(table, warnings)
-    height_m = _height_m(table, dbh_cm, warnings)
+    dbh_cm = dbh_of(table, warnings)
+    height_m = heights_of(table, dbh_cm, warnings)
     ids, tags, labels = _identities(table, warnings)
-    if table.has("count") and set(table.texts("count")) - {"", "1"}:
-        warnings.append(f"its column '{table.columns['count'].header}' is not used: each row is one stem.")
     forks = table.texts("fork_of")
-    numbered = {fork: number for number, fork in enumerate(dict.fromkeys(["", *forks]))}
-    whole = all(_WHOLE.fullmatch(fork) for fork in numbered if fork)
+    whole = all(_WHOLE.fullmatch(fork) for fork in set(forks) if fork)
+    first_of = dict(zip(forks[::-1], ids[::-1], strict=True)) | {"": 0}
     trees = TreeList.of(
         tree_id=ids,
         **positions.columns,
@@ -202,9 +191,9 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         height_source=_height_sources(table, height_m),
         lean_deg=table.numbers("lean"),
         species=[without_point(name) for name in table.texts("species")],
-        status=_statuses(table),
+        status=[without_point(status) for status in table.texts("status")],
         tag=tags,
-        fork_of=[int(plot_key(fork or "0")) if whole else numbered[fork] for fork in forks],
+        fork_of=[int(plot_key(fork or "0")) if whole else first_of[fork] for fork in forks],
         in_plot=table.booleans("in_plot", True),
         flags=table.texts("flags"),
     )
@@ -217,6 +206,8 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         has_in_plot=table.has("in_plot"),
         has_crew_ids=not (table.has("in_plot") and table.has("height_source"))
         and not any(table.texts("tag")),
+        dbh_unit=table.unit("dbh") or table.unit("girth") or "cm" * bool(np.isfinite(height_m).sum() >= 3),
+        assumptions=table.assumptions,
         warnings=[f"{table.path.name}: {warning}" for warning in warnings],
     )
 
@@ -232,49 +223,6 @@ def _without_empty_rows(table: Table, warnings: list[str]) -> Table:
     return table.only(np.flatnonzero(filled))
 
 
-def _dbh_cm(table: Table, warnings: list[str]) -> np.ndarray:
-    dbh_cm = np.full(len(table), np.nan)
-    for name, per_dbh in (("dbh", 1), ("girth", np.pi)):
-        if not table.has(name):
-            continue
-        values = (table.numbers(name) / per_dbh).round(6)
-        other_unit = f"If it is not in {table.unit(name) or 'cm'}, give its unit with --column {name}=:UNIT."
-        if len(wrong := np.flatnonzero((values < 0) | (values > _IMPOSSIBLE_DBH_CM))):
-            cure = f"Correct the cell, or leave it empty. {other_unit}"
-            raise table.bad_cell(wrong[0], name, f"cannot be a tree's {name.replace('dbh', 'DBH')}", cure)
-        if np.isnan(values).all():
-            continue
-        header = table.columns[name].header
-        if not table.unit(name):
-            warnings.append(f"'{header}' has no unit and is taken as centimetres. {other_unit}")
-        if not 1 <= (middle_cm := np.nanmedian(values)) <= 120:
-            warnings.append(
-                f"a median DBH of {middle_cm:.3g} cm from '{header}' is implausible. {other_unit}"
-            )
-        elif len(rare := np.flatnonzero(values > min(_RARE_DBH_CM, max(8 * middle_cm, 120)))):
-            warnings.append(f"is a DBH of {values[rare[0]]:.0f} cm right? Check {table.where(rare)}.")
-        dbh_cm = np.where(np.isnan(dbh_cm), values, dbh_cm)
-    return dbh_cm
-
-
-def _height_m(table: Table, dbh_cm: np.ndarray, warnings: list[str]) -> np.ndarray:
-    height_m = table.numbers("height").round(6)
-    other_unit = "Give a column's unit with --column height=:UNIT or dbh=:UNIT."
-    if len(wrong := np.flatnonzero((height_m < 0) | (height_m > _IMPOSSIBLE_HEIGHT_M))):
-        cure = f"Correct the cell, or leave it empty. {other_unit}"
-        raise table.bad_cell(wrong[0], "height", "cannot be a tree's height", cure)
-    if len(zero := np.flatnonzero(height_m == 0)):
-        warnings.append(f"a height of 0 is taken as not measured: {table.where(zero)}.")
-        height_m[zero] = np.nan
-    slender = height_m / np.where(dbh_cm >= 5, dbh_cm, np.nan) * 100
-    if np.isfinite(slender).sum() >= 3 and not 15 < (usual := np.nanmedian(slender)) < 170:
-        warnings.append(f"trees {usual:.0f} times as tall as they are thick are implausible. {other_unit}")
-    elif len(rare := np.flatnonzero((height_m > _RARE_HEIGHT_M) | (slender > 350))):
-        thin = f" at a DBH of {dbh_cm[rare[0]]:.3g} cm" * bool(slender[rare[0]] > 350)
-        warnings.append(f"is a height of {height_m[rare[0]]:g} m{thin} right? Check {table.where(rare)}.")
-    return height_m
-
-
 def _height_sources(table: Table, height_m: np.ndarray) -> np.ndarray:
     texts = table.texts("height_source")
     sources = [text.lower().replace("_", " ").replace("modeled", "modelled") or "measured" for text in texts]
@@ -282,13 +230,6 @@ def _height_sources(table: Table, height_m: np.ndarray) -> np.ndarray:
         if sources[index] not in _SOURCES:
             raise table.bad_cell(index, "height_source", "is unknown", f"Use one of {', '.join(_SOURCES)}.")
     return np.where(np.isfinite(height_m), np.array(sources, object), "")
-
-
-def _statuses(table: Table) -> list[str]:
-    if table.has("status") or not (table.has("dead") or table.has("alive")):
-        return [without_point(status) for status in table.texts("status")]
-    dead = table.booleans("dead", False) | ~table.booleans("alive", True)
-    return ["dead" if is_dead else "live" for is_dead in dead]
 
 
 def _identities(table: Table, warnings: list[str]) -> tuple[list[int], list[str], list[str]]:
@@ -305,7 +246,8 @@ def _identities(table: Table, warnings: list[str]) -> tuple[list[int], list[str]
         taken.add(number)
         ids.append(number)
     keys = names if table.has("tree_id") else tags
-    counts = Counter(keys)
+    # The stems that one row stands for share its id.
+    counts = Counter(key for key, _ in set(zip(keys, (number for number, _ in table.rows), strict=True)))
     if repeated := [index for index, key in enumerate(keys) if key and counts[key] > 1]:
         listed = ", ".join(f"{key:.30}" for key in list(dict.fromkeys(keys[index] for index in repeated))[:6])
         warnings.append(

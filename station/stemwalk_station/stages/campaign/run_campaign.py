@@ -41,7 +41,7 @@ def run_campaign(
     scheduler: str | None = None,
     protocol: str | PathLike[str] | None = None,
     edge: str | None = None,
-    min_dbh_cm: float | None = None,
+    min_dbh_cm: float | str | None = None,
     units: str | None = None,
     columns: Sequence[str] = (),
     crs: str | None = None,

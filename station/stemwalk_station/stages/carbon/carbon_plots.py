@@ -11,7 +11,8 @@ from stemwalk_station.canopy import carbon
 from stemwalk_station.canopy.bias import CELL_M, LEAST_COVER
 from stemwalk_station.formats.tables.fields import AREA_HA, LENGTH_M, Field
 from stemwalk_station.formats.tables.table import Table, missing_column, read_table
-from stemwalk_station.formats.tables.tree_positions import POSITION_FIELDS, read_positions
+from stemwalk_station.formats.tables.tree_fields import POSITION_FIELDS
+from stemwalk_station.formats.tables.tree_positions import read_positions
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.carbon.canopy_cells import Cells
 from stemwalk_station.stages.engine.run import Run

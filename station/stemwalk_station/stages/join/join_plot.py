@@ -40,9 +40,7 @@ _NO_OFFSET = (
 def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], sparse_ok: bool) -> JoinedPlot:
     """With `sparse_ok`, a plot of too few stems to align stays where it says it is, and gets no crowns."""
     trees, before = plot.trees, take_inventory(plot.trees, plot.site, plot.protocol, envelopes=False)
-    standing = np.isfinite(trees.xy_m).all(axis=1) & (
-        states_of(trees.status, plot.protocol.dead_codes) != GONE
-    )
+    standing = np.isfinite(trees.xy_m).all(axis=1) & (states_of(trees.status, plot.protocol) != GONE)
     rows, xy_m = np.flatnonzero(standing), np.full((len(trees), 2), np.nan)
     placed = np.isfinite(trees.xy_m).all(axis=1)
     xy_m[placed] = shapely.get_coordinates(to_flight(plot, flight, shapely.points(trees.xy_m[placed])))

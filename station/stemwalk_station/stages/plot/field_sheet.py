@@ -9,6 +9,7 @@ from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.treelist.field_sheet import (
     fill_in_row,
     pair_sheet,
@@ -32,16 +33,16 @@ class FieldSheet:
     is_polar: bool  # x and y are east and north of the plot's centre
 
 
-def read_field_sheet(path: Path, columns: Sequence[str], run: Run) -> FieldSheet:
+def read_field_sheet(path: Path, columns: Sequence[str], rules: Protocol, run: Run) -> FieldSheet:
     from stemwalk_station.formats.tables.tree_table import read_tree_table
+    from stemwalk_station.stages.stand.tree_source import accept_table
 
     table = read_tree_table(path, columns=columns, need=())
     trees = table.trees
     if not any(table.labels) and np.isnan(trees.x_m).all():
         cure = "Add a tag column, or azimuth and distance; or name them, as in --column tag=HEADER."
         raise InputError(path, "has no tags or positions to merge by", cure)
-    for warning in table.warnings:
-        run.warn(warning)
+    accept_table(path, table, rules, run)
     heights_m = np.where(np.isin(trees.height_source, ("", "measured")), trees.height_m, np.nan)
     cells = zip(
         table.labels, trees.species, trees.status, trees.dbh_cm.tolist(), heights_m.tolist(), strict=True

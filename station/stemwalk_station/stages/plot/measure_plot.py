@@ -17,7 +17,7 @@ from stemwalk_shared.survey import Header
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.formats.clouds.cloud_files import is_cloud
 from stemwalk_station.formats.gis.crs import parse_out_crs
-from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary, read_layer
+from stemwalk_station.formats.gis.vectors import SUFFIXES, check_shape_units, read_boundary, read_layer
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import read_protocol
@@ -51,7 +51,7 @@ def plot(
     out_crs: str | None = None,
     protocol: str | PathLike[str] | None = None,
     edge: str | None = None,
-    min_dbh_cm: float | None = None,
+    min_dbh_cm: float | str | None = None,
     units: str | None = None,
     field_sheet: str | PathLike[str] | None = None,
     columns: Sequence[str] = (),
@@ -67,6 +67,7 @@ def plot(
     )
     outline = None if boundary is None else str(boundary)
     _check_options(kind, settings, outline)
+    check_shape_units(outline, rules.units)
     if columns and not field_sheet:
         raise InputError("--column", "names a column of the field sheet", "Add --field-sheet TABLE.")
     header = read_survey(path).header if kind == "survey" else None
@@ -77,7 +78,7 @@ def plot(
             if different_walks(stem_map.plot, identity):
                 raise another_plots_edits(results.folder, stem_map)
         run = Run(results.cache)
-        sheet = read_field_sheet(Path(field_sheet), columns, run) if field_sheet else None
+        sheet = read_field_sheet(Path(field_sheet), columns, rules, run) if field_sheet else None
         measured = _measure(path, kind, settings, run)
         if header is None:
             identity += hashlib.sha256("".join(sorted(measured.input_hashes.values())).encode()).hexdigest()

@@ -43,7 +43,8 @@ _NAMES = {
     Poses: "names lenses lens_of world_from_camera centre_m tie_points_m sightings reprojection_px",
     Lens: "size_px focal_px principal_px distortion",
     Protocol: """name breast_height_m min_dbh_cm dbh_class_cm edge units rings basal_area_factor dominant
-        dead_codes carbon_fraction root_ratio volume biomass species_volume species_biomass""",
+        dead_codes live_codes gone_codes species_codes
+        carbon_fraction root_ratio volume biomass species_volume species_biomass""",
     Edge: "rule buffer_m",
     Ring: "min_dbh_cm radius_m",
     Equation: "equation form_factor a b c group wood_density_g_cm3 dbh_range_cm name",

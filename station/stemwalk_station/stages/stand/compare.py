@@ -1,7 +1,7 @@
 """Compare a tree list with the field's, or with an earlier visit's."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import date
 from os import PathLike
@@ -13,9 +13,10 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.vectors import read_boundary
-from stemwalk_station.formats.store.protocol import read_protocol
+from stemwalk_station.formats.store.protocol import protocol_of_summary, read_protocol
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.lengths import length_option
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.report import page
 from stemwalk_station.report.compare import comparison_sections, remeasure_sections
@@ -23,7 +24,7 @@ from stemwalk_station.report.units import UNITS
 from stemwalk_station.stages.engine.option_ranges import check_range
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.stand.compare_crowns import crowns_of, score_crowns
-from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, open_trees
+from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, accept_trees, open_trees
 from stemwalk_station.stand import growth
 from stemwalk_station.stand.comparison import (
     Comparison,
@@ -34,6 +35,8 @@ from stemwalk_station.stand.comparison import (
     scores_of,
 )
 from stemwalk_station.stand.pairing import NoFitError, Pairing, pair_trees
+from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.records import Site
 
 _NO_FIT_CURE = "Check that both are of one plot and in metres; --no-align compares them as they stand."
 
@@ -45,8 +48,9 @@ def compare(
     *,
     plot: str | None = None,
     boundary: str | PathLike[str] | None = None,
-    min_dbh_cm: float | None = None,
-    max_distance_m: float = 1.0,
+    protocol: str | PathLike[str] | None = None,
+    min_dbh_cm: float | str | None = None,
+    max_distance_m: float | str = 1.0,
     align: bool = True,
     remeasure: bool = False,
     years: float | None = None,
@@ -60,7 +64,8 @@ def compare(
     With `remeasure`, `field` is the earlier visit. The options are those of `stemwalk compare`.
     Refused input, and lists that do not fit each other, raise `InputError`.
     """
-    rules = read_protocol(min_dbh_cm=min_dbh_cm, units=units)
+    rules = read_protocol(protocol, min_dbh_cm=min_dbh_cm, units=units)
+    max_distance_m = length_option("--max-distance", max_distance_m, "m", rules.units)
     check_range("--max-distance", max_distance_m, 0.01, 20, "metres")
     if years is not None and not (remeasure and 0 < years < 1000):
         raise InputError(
@@ -68,10 +73,15 @@ def compare(
         )
     plot = None if plot is None else str(plot)
     first, second = _open_both(Path(ours), Path(field), plot, (ours_columns, columns), crs)
-    with result_folder(out, "compare", [ours, field]) as results:
+    if protocol is None:
+        rules = _with_own_rules(
+            rules, (second, first) if remeasure else (second,), remeasure and min_dbh_cm is None
+        )
+    with result_folder(out, "compare", [ours, field, protocol]) as results:
         run, shown = Run(results.cache), UNITS[rules.units]
-        for warning in first.table.warnings + second.table.warnings:
-            run.warn(warning)
+        with _as_ours():
+            accept_trees(first, None, rules, run, uses_codes=remeasure)
+        accept_trees(second, None if boundary is None else str(boundary), rules, run, uses_codes=remeasure)
         frame = second.table.crs or (None if second.table.is_polar else first.table.crs)
         outline = None if boundary is None else read_boundary(str(boundary), frame, run.warn)
         if not remeasure and _is_from_the_air(first, second):
@@ -83,7 +93,8 @@ def compare(
             for warning in pairing.warnings:
                 run.warn(warning)
             outline = outline or _own_boundary(first, second, pairing)
-            found = compare_trees(pairing, outline, rules.min_dbh_cm)
+            centre_m = (0, 0) if second.table.is_polar else second.summary.get("centre_m")
+            found = compare_trees(pairing, Site(boundary=outline, centre_m=centre_m), rules)
             if beyond := extra_beyond_field(found):
                 run.warn(
                     f"{beyond} unpaired trees stand beyond the other list's. --boundary clips both lists."
@@ -109,15 +120,30 @@ def compare(
         return run.finish(results, scores | made, report, "comparison.json")
 
 
+@contextmanager
+def _as_ours() -> Iterator[None]:
+    """A refusal of OURS names its own option."""
+    try:
+        yield
+    except InputError as error:
+        source, cure = (text.replace("--column", "--ours-column") for text in (error.source, error.cure))
+        raise InputError(source, error.cause, cure) from None
+
+
+def _with_own_rules(rules: Protocol, sources: Sequence[TreeSource], takes_threshold: bool) -> Protocol:
+    """With the rings, angle count and codes of the first list that is a run's result."""
+    made = next(filter(None, (protocol_of_summary(source.summary) for source in sources)), None)
+    if made is None:
+        return rules
+    return replace(made, units=rules.units, min_dbh_cm=(made if takes_threshold else rules).min_dbh_cm)
+
+
 def _open_both(
     ours: Path, field: Path, plot: str | None, columns: tuple[Sequence[str], Sequence[str]], crs: str | None
 ) -> tuple[TreeSource, TreeSource]:
     """In one CRS, where both have one."""
-    try:
+    with _as_ours():
         first = open_trees(ours, plot=plot, columns=columns[0], crs=crs, need=())
-    except InputError as error:
-        source, cure = (text.replace("--column", "--ours-column") for text in (error.source, error.cure))
-        raise InputError(source, error.cause, cure) from None
     second = open_trees(field, plot=plot, columns=columns[1], crs=crs, need=())
     if first.table.crs and second.table.crs and first.table.crs != second.table.crs:
         second = open_trees(field, plot=plot, columns=columns[1], crs=crs, out_crs=first.table.crs, need=())
@@ -188,7 +214,8 @@ def _remeasured(
     with suppress(KeyError, TypeError, ValueError):
         now, then = (date.fromisoformat(source.summary["date"][:10]) for source in (later, earlier))
         if now < then:
-            run.warn("The first list is the older one, so growth is negative. Give the later visit first.")
+            cause = f"is of {now}, before {earlier.path.parent.name} of {then}"
+            raise InputError(later.path.parent, cause, "Give the later visit first.")
         years = years or (round((now - then).days / 365.25, 2) if (now - then).days > 90 else None)
     if (shrunk := growth.has_shrunk(found)).any():
         run.warn(f"Thinner than before, by more than their error allows: {found.field.named(shrunk)}.")
@@ -198,6 +225,7 @@ def _remeasured(
         "matched": len(found.ours),
         "not_found": len(found.missed),
         "new": len(found.extra),
+        **growth.change_of(found),
         **growth.growth_of(found, years, scale_ses),
         **position_scores(found),
     }

@@ -11,12 +11,12 @@ import shapely
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.gis.vectors import SUFFIXES
 from stemwalk_station.formats.store.hashes import file_sha256
-from stemwalk_station.formats.store.protocol import read_protocol
+from stemwalk_station.formats.store.protocol import protocol_of_summary, read_protocol
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report import page
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
-from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, open_trees, place_trees
+from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, accept_trees, open_trees, place_trees
 from stemwalk_station.stand.protocol import Protocol
 
 
@@ -28,7 +28,7 @@ def describe_stand(
     plot: str | None = None,
     protocol: str | PathLike[str] | None = None,
     edge: str | None = None,
-    min_dbh_cm: float | None = None,
+    min_dbh_cm: float | str | None = None,
     units: str | None = None,
     columns: Sequence[str] = (),
     crs: str | None = None,
@@ -38,9 +38,10 @@ def describe_stand(
 
     The options are those of `stemwalk stand`. Refused input raises `InputError`.
     """
-    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
     plot = None if plot is None else str(plot)
     source = open_trees(Path(trees), plot=plot, columns=columns, crs=crs, out_crs=out_crs)
+    made = protocol_of_summary(source.summary) if source.is_folder else None
+    rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units, inherited=made)
     options = {"input": str(trees), "plot": plot, "columns": list(columns), "crs": crs, "out_crs": out_crs}
     outline = None if boundary is None else str(boundary)
     is_file = outline and Path(outline).suffix.lower() in SUFFIXES and Path(outline).is_file()
@@ -58,9 +59,8 @@ def write_stand(
     options: dict[str, Any],
     run: Run,
 ) -> dict[str, Any]:
+    accept_trees(source, boundary, rules, run)
     trees, site = place_trees(source, boundary, options["out_crs"] or options["crs"], run.warn)
-    for warning in source.table.warnings:
-        run.warn(warning)
     with run.timed("working out the figures"):
         stand = stand_results(trees, site, rules, run)
     inventory, simulated = stand.inventory, bool(source.summary.get("simulated"))

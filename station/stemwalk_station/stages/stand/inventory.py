@@ -20,6 +20,7 @@ from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Inventory, Site, TreeList
 
 WORKBOOK = "inventory.xlsx"
+_MOST_SPECIES_NAMED = 50  # summary.json has them all
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class StandResults:
                 "uniform_angle_envelope": structure.uniform_angle_envelope,
                 "clark_evans_envelope": structure.clark_evans_envelope,
             },
+            "species_taken_for": inventory.taken_for,
             "not_available": inventory.reasons,
             "boundary": boundary.text if boundary else None,
             "centre_m": inventory.site.centre_m,
@@ -79,6 +81,20 @@ def stand_results(
 ) -> StandResults:
     """Work out a stand's figures, and tell `run` what is doubtful in them."""
     inventory = take_inventory(trees, site, protocol)
-    run.repeat(Remarks(doubts=inventory.provisional, warnings=inventory.warnings))
+    run.repeat(Remarks(inventory.provisional, _species_assumed(inventory.taken_for), inventory.warnings))
     columns = {**inventory.trees.columns, **inventory.tree_columns, **(extra_columns or {})}
     return StandResults(inventory, columns)
+
+
+def _species_assumed(taken_for: Mapping[str, str]) -> list[str]:
+    read = [f"'{name:.40}' for {latin}" for name, latin in taken_for.items() if latin not in ("", name)]
+    unknown = [f"'{name:.40}'" for name, latin in taken_for.items() if not latin]
+    said = (
+        ("Species were taken: {}.", read),
+        ("Species that are not known: {}. A protocol's [species_codes] can name them.", unknown),
+    )
+    return [
+        text.format(", ".join(names[:_MOST_SPECIES_NAMED]) + ", ..." * (len(names) > _MOST_SPECIES_NAMED))
+        for text, names in said
+        if names
+    ]

@@ -7,11 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, frame_at, parse_out_crs
-from stemwalk_station.formats.gis.vectors import read_boundary
+from stemwalk_station.formats.gis.vectors import check_shape_units, read_boundary
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import read_summary, summary_if_any
+from stemwalk_station.formats.tables.codes import check_codes
+from stemwalk_station.formats.tables.fields import LENGTH_M
 from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
+from stemwalk_station.report.page import Remarks
+from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
 
 TREES = "trees.csv"
@@ -57,6 +63,32 @@ def open_trees(
         columns, crs = (), summary.get("crs") or crs or "m"
     table = read_tree_table(path, plot=plot, columns=columns, crs=crs, out_crs=out_crs, need=need)
     return TreeSource(path, table, {path.name: file_sha256(path)}, summary, source.is_dir())
+
+
+def accept_trees(
+    source: TreeSource, boundary: str | None, rules: Protocol, run: Run, uses_codes: bool = True
+) -> None:
+    """Refuse what the table, the boundary and the rules leave in doubt, and tell `run` how it was read."""
+    table = source.table
+    is_metric = not source.summary and table.dbh_unit and LENGTH_M[table.dbh_unit] != LENGTH_M["in"]
+    if source.summary:
+        run.repeat(Remarks(warnings=table.warnings))
+    else:
+        accept_table(source.path, table, rules, run, uses_codes)
+    if not is_metric and boundary != source.summary.get("boundary"):
+        check_shape_units(boundary, rules.units)
+    elif rules.units == "us" and boundary and is_metric:
+        run.assume("The table is metric, so numbers without a unit in the boundary are taken as metres.")
+
+
+def accept_table(path: Path, table: TreeTable, rules: Protocol, run: Run, uses_codes: bool = True) -> None:
+    """The part of `accept_trees` that is for a user's own table."""
+    if rules.units == "us" and not table.dbh_unit and np.isfinite(table.trees.dbh_cm).any():
+        cause = "gives no unit for its diameters, and with US units they may be in either"
+        raise InputError(path, cause, "Add --column dbh=:in or --column dbh=:cm.")
+    if uses_codes:
+        check_codes(path, table.trees, rules)
+    run.repeat(Remarks(assumptions=table.assumptions, warnings=table.warnings))
 
 
 def place_trees(

@@ -1,0 +1,1 @@
+"""What a stem is, and what it yields."""
