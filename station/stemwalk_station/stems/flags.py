@@ -10,6 +10,7 @@ HIDDEN = "hidden"
 FORK = "fork"
 IRREGULAR = "irregular"
 BROKEN_TOP = "broken_top"
+ONE_VIEW = "one_view"
 
 MEANINGS = {
     SHORT_ARC: "Less than a third of the girth was seen. The error is wide, or the DBH is left empty.",
@@ -22,4 +23,5 @@ MEANINGS = {
     FORK: "One of the stems of a fork below breast height.",
     IRREGULAR: "The section is far from round, as at a buttress or where stems have fused. Check it.",
     BROKEN_TOP: "The stem ends without a crown, in a scan that shows the canopy. Its height is a minimum.",
+    ONE_VIEW: "Measured from one side only. An oval stem may read too thick or thin, so the error is wide.",
 }

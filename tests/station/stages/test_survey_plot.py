@@ -6,6 +6,8 @@ import shutil
 
 import pytest
 
+from stemwalk_shared.errors import InputError
+from stemwalk_station import plot
 from stemwalk_station.simulate.scoring import score_result
 
 
@@ -69,7 +71,32 @@ def test_damaged_photos_are_named_and_no_gnss_gives_a_local_frame(stemwalk, shar
     assert all(float(t["lat"]) == pytest.approx(47.31, abs=2e-4) for t in results(out)[0])
 
 
-def test_one_station_is_refused(stemwalk, shared_data, tmp_path):
-    done = stemwalk("plot", first_stations(shared_data, tmp_path / "walk", 1), "-o", tmp_path / "out")
-    assert done.returncode == 2
-    assert "fewer than two stations" in done.stderr.splitlines()[-1]
+def test_the_three_shots_of_one_station_list_each_near_trunk_once(shared_data, tmp_path):
+    plot(first_stations(shared_data, tmp_path / "walk", 1), tmp_path / "out")
+    trees, summary = results(tmp_path / "out")
+    with (shared_data / "survey/truth/truth.csv").open(encoding="utf-8") as file:
+        truth = list(csv.DictReader(file))
+    found = set()
+    for tree in trees:
+        apart_m = [
+            abs(
+                complex(
+                    111_200 * (float(tree["lat"]) - float(t["lat"])),
+                    75_400 * (float(tree["lon"]) - float(t["lon"])),
+                )
+            )
+            for t in truth
+        ]
+        true = truth[apart_m.index(min(apart_m))]
+        assert min(apart_m) < 0.8
+        assert float(tree["dbh_cm"]) == pytest.approx(float(true["dbh_cm"]), abs=2 * float(tree["dbh_se_cm"]))
+        found.add(true["lat"])
+    assert len(found) == len(trees) >= 2
+    assert summary["provisional"]
+
+
+def test_one_station_with_one_camera_is_refused(shared_data, tmp_path):
+    walk = first_stations(shared_data, tmp_path / "walk", 1)
+    shutil.rmtree(walk / "images/upper")
+    with pytest.raises(InputError, match="no shot from two cameras"):
+        plot(walk, tmp_path / "out")

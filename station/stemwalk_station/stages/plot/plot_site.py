@@ -35,6 +35,10 @@ def lay_out(measured: MeasuredPlot, given: str | None, protocol: Protocol, run: 
     frame, photography = measured.frame, measured.photography
     if photography and photography.scale_se is None:
         return Layout(route_m=photography.route_m)
+    if photography and len(photography.station_foot_m) == 1:  # sees a few trunks, and no area
+        if given is not None:
+            run.warn("--boundary was not used: one station is no plot.")
+        return Layout(route_m=frame.to_output(photography.route_m), north_deg=_north_deg(measured))
     layout = _from_notes(measured, run, quiet=given is not None) if measured.survey else Layout()
     if given is not None:
         layout = _bounded(

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from pyproj import CRS
 from pyproj.exceptions import CRSError
+from threadpoolctl import threadpool_limits
 
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey import Survey
@@ -19,6 +20,7 @@ from stemwalk_station.photogrammetry.pole.model import Walk
 from stemwalk_station.photogrammetry.pole.poses import PlacedWalk, place_walk
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings, Photography
+from stemwalk_station.stages.plot.one_shot import measure_one_station
 from stemwalk_station.stages.plot.photo_stand import stand_from_photos
 from stemwalk_station.stages.plot.survey_scale import settle_scale
 from stemwalk_station.stages.plot.survey_walk import (
@@ -41,14 +43,18 @@ def measure_survey(folder: Path, settings: MeasureSettings, run: Run) -> Measure
         photos = check_photos(survey, run)
     hashes = {path.name: file_sha256(path) for path in sorted(folder.glob("*.json*")) if path.is_file()}
     hashes["photos"] = hashlib.sha256("".join(photo.sha256 for photo in photos).encode()).hexdigest()
-    photography, frame = photograph(survey, photos, settings, run)
+    if photos and len({shot.station for shot in survey.shots}) == 1:
+        photography, stand, origin = measure_one_station(survey, photos, settings, run)
+        frame = _frame(survey, photography, origin, settings, run)
+    else:
+        photography, frame = photograph(survey, photos, settings, run)
+        scale_se = photography.scale_se or 0
+        stand = stand_from_photos(photography.poses, photography.paths, settings, run, scale_se)
     return MeasuredPlot(
         name=survey.header.plot,
         kind="survey",
         frame=frame,
-        stand=stand_from_photos(
-            photography.poses, photography.paths, settings, run, photography.scale_se or 0
-        ),
+        stand=stand,
         input_hashes=hashes,
         date=survey.header.started[:10],
         simulated=survey.header.simulated,
@@ -77,7 +83,8 @@ def photograph(
             raise InputError(survey.folder, "has no two stations whose photos show the same things", cure)
         return walk, placed
 
-    walk, placed = run.cached("poses", (survey.header.rig, shots), solve)
+    with threadpool_limits(1):  # or the last digits of the sums would depend on the number of cores
+        walk, placed = run.cached("poses", (survey.header.rig, shots), solve)
     chosen = np.flatnonzero(placed.placed[walk.shot_of])
     poses, paths = placed.poses.only(chosen), [survey.folder / photos[index].path for index in chosen]
     scale, scale_se, checks = settle_scale(survey.folder, walk, placed, poses, paths, settings, run)
@@ -106,13 +113,19 @@ def photograph(
         gnss_shots=dict(Counter(shot.gnss.quality if shot.gnss else "none" for shot in shots)),
         position_se_m=placed.position_se_m,
     )
-    if origin is None or placed.position_se_m is None:
-        return photography, _frame_without_gnss(survey, feet, settings, run)
-    if placed.position_se_m > _ROUGH_POSITION_M:
-        run.warn(f"GNSS places the plot as a whole only to about {placed.position_se_m:.1f} m.")
+    return photography, _frame(survey, photography, origin, settings, run)
+
+
+def _frame(
+    survey: Survey, photography: Photography, origin: np.ndarray | None, settings: MeasureSettings, run: Run
+) -> Frame:
+    if origin is None or photography.position_se_m is None:
+        return _frame_without_gnss(survey, photography.station_foot_m, settings, run)
+    if photography.position_se_m > _ROUGH_POSITION_M:
+        run.warn(f"GNSS places the plot as a whole only to about {photography.position_se_m:.1f} m.")
     if settings.centre:
         run.warn("--centre was not used: the survey has GNSS positions.")
-    return photography, frame_about(origin, _out_crs(settings), datum=_datum(survey, run))
+    return frame_about(origin, _out_crs(settings), datum=_datum(survey, run))
 
 
 def _frame_without_gnss(
