@@ -46,3 +46,11 @@ def test_the_time_left_is_that_of_the_present_pass(monkeypatch, capsys):
     for counts in ((18, 18), (10, 40)):
         handler.emit(logging.makeLogRecord({"progress": counts}))
     assert capsys.readouterr().err.endswith("10/40, about 1:00 left\n")
+
+
+def test_starting_up_is_not_taken_for_the_pace(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 16, 32]).__next__))
+    handler = progress._Progress()
+    for counts in ((1, 29), (17, 29)):
+        handler.emit(logging.makeLogRecord({"progress": counts}))
+    assert capsys.readouterr().err == ": 1/29\n: 17/29, about 0:12 left\n"

@@ -24,6 +24,7 @@ class _Progress(logging.Handler):
         self._stage = ""
         self._started = self._shown = time.monotonic()
         self._counted = 0, self._started  # the last count, and when it came
+        self._paced_from = self._counted  # the first count, as the first item also pays for starting up
         self._bar_length = 0
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -45,12 +46,18 @@ class _Progress(logging.Handler):
         now = time.monotonic()
         if done <= self._counted[0]:  # the stage has begun another pass, at another pace
             self._started = self._counted[1]
+            self._paced_from = 0, self._started
+        elif not self._counted[0]:
+            self._paced_from = done, now
         self._counted = done, now
         if now - self._shown < (_BAR_EVERY_S if self._terminal else _LINE_EVERY_S) or not 0 < done <= total:
             return
         self._shown = now
-        minutes, seconds = divmod(round((now - self._started) * (total - done) / done), 60)
-        counts = f"{done}/{total}, about {minutes}:{seconds:02d} left"
+        counts, (first, since) = f"{done}/{total}", self._paced_from
+        # Workers that began together also end together, so the pace shows only after a while.
+        if done > first and now - since >= (since - self._started) / 2:
+            minutes, seconds = divmod(round((now - since) * (total - done) / (done - first)), 60)
+            counts += f", about {minutes}:{seconds:02d} left"
         if self._terminal:
             bar = ("#" * (_BAR_WIDTH * done // total)).ljust(_BAR_WIDTH, "-")
             self._write(f"  [{bar}] {counts}"[: shutil.get_terminal_size().columns - 1], end="")

@@ -191,7 +191,7 @@ def _total_unit(figure: str, units: Units) -> Unit:
 def _interval(low: float | None, high: float | None, unit: Unit) -> str:
     if low is None:
         return number(None)
-    return unit.text(low) + (" to " if low < 0 else "\u2013") + unit.text(high)
+    return f"{unit.text(low)}\u2013{unit.text(high)}"
 
 
 def _plot_charts(campaign: Campaign, lines: list[PlotLine], units: Units) -> Markup | None:

@@ -13,6 +13,8 @@ from stemwalk_station.stand.sampling import QUANTITIES, Estimate, estimate
 from stemwalk_station.stand.species import one_spelling
 from stemwalk_station.stand.status import DEAD, GONE, states_of
 
+_LEAST_FREEDOM = 2  # with one degree of freedom, Student's t is 12.7
+
 
 @dataclass(frozen=True, kw_only=True)
 class SamplePlot:
@@ -94,6 +96,17 @@ def estimate_campaign(
         stand_table=_mean_stand_table(groups, shares) if all(groups) else [],
         precision_percent=precision_percent,
     )
+
+
+def too_few_plots(campaign: Campaign) -> str | None:
+    """Why the plots say too little of the forest, if they do."""
+    stems, area = (campaign.whole.estimates[name] for name in ("stems_per_ha", "basal_area_m2_ha"))
+    freedom = stems.plots - (len(campaign.strata) if campaign.is_weighted else 1)
+    reaches_zero = any(one.mean and one.low == 0 for one in (stems, area))
+    if stems.mean is None or (freedom >= _LEAST_FREEDOM and not reaches_zero):
+        return None
+    count = "One plot is" if stems.plots == 1 else f"{stems.plots} plots are"
+    return f"{count} too few to estimate the forest with a useful error. Measure more."
 
 
 def _mean_stand_table(groups: list[list[Inventory]], shares: list[float]) -> list[StandRow]:

@@ -60,18 +60,19 @@ def estimate(
     se = float(np.sqrt(parts.sum()))
     freedom = parts.sum() ** 2 / np.sum(parts**2 / (counts - 1)) if se else plots - 1
     reach = float(stdtrit(freedom, 0.975) * se)
+    low = max(0.0, mean - reach)  # no forest holds less than nothing
     allowed = mean * precision_percent / 100
     return Estimate(
         plots=plots,
         mean=mean,
         se=se,
-        low=mean - reach,
+        low=low,
         high=mean + reach,
         error_percent=100 * reach / mean if mean else None,
         plots_needed=_plots_needed(shares @ variances / allowed**2, len(strata)) if mean else None,
         total=total,
         total_se=area_ha and se * area_ha,
-        total_low=area_ha and (mean - reach) * area_ha,
+        total_low=area_ha and low * area_ha,
         total_high=area_ha and (mean + reach) * area_ha,
     )
 

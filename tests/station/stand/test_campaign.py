@@ -1,16 +1,20 @@
 import json
 import socket
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import pyogrio
 import pytest
+import shapely
 from pytest import approx
 
-from stemwalk_station import InputError, run_campaign
-from stemwalk_station.formats.tables.plot_table import PlotTable
+from stemwalk_station import InputError, describe_stand, run_campaign
+from stemwalk_station.formats.tables.plot_table import PlotTable, read_plot_table
 from stemwalk_station.stages.campaign import run_campaign as campaign_stage
 from stemwalk_station.stages.campaign.campaign_inputs import find_plots
 from stemwalk_station.stages.engine import dask_workers, workers
+from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stand.sampling import estimate
 
 HEADER = "plot,tree,x_m,y_m,dbh_cm,height_m,species"
@@ -63,7 +67,7 @@ def test_a_stratified_estimate_worked_by_hand():
 
 
 def test_strata_a_treeless_plot_and_pooled_heights(one_core, write, tmp_path, json_of, rows_of):
-    trees = write("trees.csv", HEADER, tally({"a": 8, "b": 4, "../c": 2}))
+    trees = write("trees.csv", HEADER, [*tally({"a": 8, "b": 4, "../c": 2}), ("d", *[""] * 6)])
     rows = [("a", "old", 30), ("B", "old", ""), ("../c", "young", 10), ("d", "young", 10)]
     plots = write("plots.csv", "plot,stratum,stratum_area_ha", rows)
     run_campaign(trees, tmp_path / "out", plots=plots, boundary=SQUARE)
@@ -75,7 +79,6 @@ def test_strata_a_treeless_plot_and_pooled_heights(one_core, write, tmp_path, js
         row["height_source"] for row in rows_of(tmp_path / "out" / "trees.csv") if row["plot"] == "b"
     } == {"modelled"}
     assert len(list((tmp_path / "out" / "plots").glob("*/summary.json"))) == 4
-    assert any("treeless: d" in warning for warning in summary["warnings"])
 
 
 def test_a_refused_plot_is_listed_and_a_rerun_does_only_what_changed(one_core, write, tmp_path, json_of):
@@ -87,17 +90,14 @@ def test_a_refused_plot_is_listed_and_a_rerun_does_only_what_changed(one_core, w
     def made():
         return {path.parent.name: path.stat().st_mtime_ns for path in out.glob("plots/*/summary.json")}
 
-    run(rows)
-    first = made()
     with pytest.raises(InputError, match=r"1 of 4 plots were refused \(b\).*row 12"):
         run([*rows, ("b", 9, 1, 1, "x", "", "")])
-    summary = json_of(out / "summary.json")
+    summary, first = json_of(out / "summary.json"), made()
     assert [plot["plot"] for plot in summary["refused"]] == ["b"]
     assert summary["stems_per_ha"] == approx(25 * 7 / 3)
     assert "is not a number" in (out / "report.html").read_text("utf-8")
-    assert made() == {name: first[name] for name in "acd"}
-    run([*rows[:-1], ("c", 9, 3, 3, 20, "", "")])
-    assert made().keys() == set("abc") and made()["a"] == first["a"] and made()["c"] != first["c"]
+    run([*rows, ("c", 9, 3, 3, 20, "", "")])
+    assert made().keys() == set("abcd") and made()["a"] == first["a"] and made()["c"] != first["c"]
 
 
 def test_a_folder_of_inputs_with_one_missing_and_one_damaged(one_core, write, tmp_path, json_of):
@@ -179,15 +179,92 @@ def test_plots_in_two_zones_share_one_map(one_core, write, tmp_path, json_of):
     assert bounds == approx((11, 47.31, 13, 47.3101))
 
 
-def test_surveys_go_by_their_plot_unless_it_is_taken(shared_data, write, tmp_path, json_of):
+def test_two_walks_of_one_plot_are_asked_about(shared_data, write, tmp_path, json_of):
     header = json_of(shared_data / "survey" / "walk" / "survey.json")
-    for folder, plot in (("walk 1", "P7"), ("walk 2", "P8"), ("walk 10", "P8")):
-        write(f"season/{folder}/survey.json", json.dumps(header | {"plot": plot}))
-    warnings = []
-    found = find_plots([tmp_path / "season"], PlotTable(), tmp_path / "out", (), warnings.append)
-    assert [(plot.name, plot.kind) for plot in found] == [
-        ("P7", "field"),
-        ("walk 2", "field"),
-        ("walk 10", "field"),
-    ]
-    assert "2 inputs of the plot 'P8'" in warnings[0]
+    for folder, plot, walk in (
+        ("walk 1", "P7", 1),
+        ("walk 1 copy", "P7", 1),
+        ("walk 2", "P8", 2),
+        ("walk 10", "P8", 3),
+    ):
+        write(f"season/{folder}/survey.json", json.dumps(header | {"plot": plot, "id": str(walk)}))
+
+    def names(listed):
+        return [plot.name for plot in find_plots([tmp_path / "season"], listed, tmp_path, (), Run(tmp_path))]
+
+    with pytest.raises(InputError, match=r"2 inputs of the plot 'P8'.*--plots"):
+        names(PlotTable())
+    assert names(read_plot_table(write("plots.csv", "plot\nwalk 2\nwalk 10"))) == ["P7", "walk 2", "walk 10"]
+
+
+def test_a_crews_missing_tally_is_not_a_row_of_treeless_plots(one_core, write, tmp_path, json_of):
+    plots = write("plots.csv", "plot,boundary", [(name, SQUARE) for name in "abcd"])
+    with pytest.raises(InputError, match=r"\(c, d\).*a row with only its name"):
+        run_campaign(write("crew1.csv", HEADER, tally({"a": 4, "b": 6})), tmp_path / "out", plots=plots)
+    assert json_of(tmp_path / "out" / "summary.json")["stems_per_ha"] == 125
+
+
+def test_two_plots_are_too_few_and_no_bound_is_negative(one_core, write, tmp_path):
+    summary = run_campaign(write("t.csv", HEADER, tally({"a": 2, "b": 6})), tmp_path / "out", boundary=SQUARE)
+    stems = summary["estimates"]["stems_per_ha"]
+    assert (stems["low"], stems["high"]) == approx((0, 100 + 12.706 * 50), abs=0.1)
+    assert any("2 plots are too few" in reason for reason in summary["provisional_reasons"])
+
+
+def test_results_bring_their_protocol(one_core, write, tmp_path):
+    rules = write("rules.toml", "min_dbh_cm = 20\n[volume]\nform_factor = 0.38")
+    made = {}
+    for name, count, protocol in (("p", 6, rules), ("q", 8, rules), ("plain", 7, None)):
+        table = write(f"{name}.csv", HEADER, tally({"a": count}))
+        made[name] = describe_stand(table, tmp_path / name, boundary=SQUARE, protocol=protocol)
+    summary = run_campaign([tmp_path / "p"], tmp_path / "one")
+    for figure in ("stems_per_ha", "volume_m3_ha"):
+        assert summary[figure] == approx(made["p"][figure], rel=1e-4)
+    assert run_campaign([tmp_path / "p", tmp_path / "q"], tmp_path / "two")["stems_per_ha"] == 25 * 5
+    with pytest.raises(InputError, match=r"other rules.*min_dbh_cm, volume.*--protocol"):
+        run_campaign([tmp_path / "p", tmp_path / "plain"], tmp_path / "mixed")
+    mixed = run_campaign([tmp_path / "p", tmp_path / "plain"], tmp_path / "mixed", protocol=rules)
+    assert mixed["stems_per_ha"] == 25 * 4.5
+
+
+def test_a_copy_counts_once_in_any_form(one_core, write, tmp_path, json_of):
+    for name, count in (("north", 5), ("north - Copy", 5), ("south", 7)):
+        write(f"in/{name}.csv", HEADER[5:], [row[1:] for row in tally({"a": count})])
+    summary = run_campaign(tmp_path / "in", tmp_path / "out", boundary=SQUARE)
+    assert ([plot["plot"] for plot in summary["plots"]], summary["stems_per_ha"]) == (["north", "south"], 150)
+    write("in/again.csv", "dbh_cm,y_m,x_m", [row[4:1:-1] for row in tally({"a": 7})])
+    with pytest.raises(InputError, match="again: It is a copy of the plot 'south'"):
+        run_campaign(tmp_path / "in", tmp_path / "out", boundary=SQUARE)
+    assert json_of(tmp_path / "out" / "summary.json")["stems_per_ha"] == 150
+
+
+def test_a_plot_is_left_out_only_when_a_person_says_so(one_core, write, tmp_path):
+    def run(counts, **options):
+        return run_campaign(
+            write("t.csv", HEADER, tally(counts)), tmp_path / "out", boundary=SQUARE, **options
+        )
+
+    run({"a": 1, "b": 2, "c": 6})
+    with pytest.raises(InputError, match=r"no input has now \(c\).*move that folder away"):
+        run({"a": 1, "b": 2})
+    (tmp_path / "out/plots/c").rename(tmp_path / "c")
+    assert run({"a": 1, "b": 2})["stems_per_ha"] == 37.5
+    summary = run({"a": 1}, plots=write("plots.csv", "plot\na"))
+    assert summary["stems_per_ha"] == 25 and "now left out: b." in summary["warnings"][0]
+    assert (tmp_path / "out/plots/b/trees.csv").exists()
+
+
+def test_no_file_names_the_clients_folder(one_core, write, tmp_path):
+    home = tmp_path / "Secret Client"
+    write("Secret Client/in/t.csv", HEADER, [*tally({"a": 3, "b": 2, "c": 1}), ("d", 1, 1, 1, "x", "", "")])
+    write("Secret Client/in/broken.laz", "not a cloud")
+    write("Secret Client/in/typo.csv", "plot,girht\ne,4")
+    outline = write("Secret Client/edge.geojson", shapely.to_geojson(shapely.box(0, 0, 20, 20)))
+    plots = write("Secret Client/plots.csv", "plot,boundary\na,\nc,lost.geojson\nf,")
+    rules = write("Secret Client/rules.toml", "min_dbh_cm = 1")
+    with pytest.raises(InputError, match="5 of 7"):
+        run_campaign(home / "in", home / "out", plots=plots, boundary=outline, protocol=rules)
+    for path in filter(Path.is_file, (home / "out").rglob("*")):
+        book = zipfile.ZipFile(path) if path.suffix == ".xlsx" else None
+        content = b"".join(map(book.read, book.namelist())) if book else path.read_bytes()
+        assert b"Secret" not in content and tmp_path.name.encode() not in content, path

@@ -1,53 +1,32 @@
 """Which plots a campaign's inputs hold, and what each is called."""
 
-import hashlib
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.formats.gis.vectors import SUFFIXES
-from stemwalk_station.formats.store.results import SUMMARY, read_summary
+from stemwalk_station.formats.store.results import SUMMARY, read_summary, summary_if_any
 from stemwalk_station.formats.tables.plot_table import PlotTable
-from stemwalk_station.formats.tables.table import Table
 from stemwalk_station.formats.tables.tree_table import open_tree_table, plot_key, split_by_plot
+from stemwalk_station.stages.campaign.copies import without_copies
+from stemwalk_station.stages.campaign.fingerprints import fingerprint_of_files, fingerprint_of_rows
+from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
+from stemwalk_station.stages.campaign.refusals import listed as listing
+from stemwalk_station.stages.engine.run import Run
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
-_CLOUDS = (".las", ".laz", ".ply", ".xyz", ".pts", ".asc")
-_RESERVED = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)  # by Windows
-
-
-@dataclass(frozen=True, kw_only=True)
-class PlotInput:
-    name: str
-    path: Path  # absolute, for the workers
-    kind: str  # "table", "result" of an earlier run, or "field" for what `stemwalk plot` measures
-    rows: Table | None = None  # of a table
-    is_split: bool = False  # named by its table's plot column
-    boundary: str | None = None
-    stratum: str = ""
-    refusal: str | None = None
-
-    @property
-    def is_cloud(self) -> bool:
-        return self.kind == "field" and self.path.suffix.lower() in (*_CLOUDS, *_TABLES)
-
-    @property
-    def folder_name(self) -> str:
-        """Safe on every system, and the same whatever other plots there are."""
-        safe = re.sub(r"[^\w\- .]", "_", self.name)[:60].strip(" .")
-        if safe == self.name and not _RESERVED.fullmatch(safe):
-            return safe
-        mark = hashlib.sha256(self.name.encode(errors="replace")).hexdigest()[:8]
-        return f"{safe.replace('.', '_') or 'plot'}-{mark}"
+# The last are scans that `plot` may refuse, which is better than to pass over a plot.
+_CLOUDS = (".las", ".laz", ".ply", ".xyz", ".xyzrgb", ".xyzn", ".pts", ".asc", ".e57", ".ptx", ".pcd", ".fls")
+_MAYBE_PLOTS = (".txt", ".zip", ".gpkg", ".shp")  # as often notes and maps, so a plot only when it is named
 
 
 def find_plots(
-    sources: Sequence[Path], listed: PlotTable, out: Path, columns: Sequence[str], warn: Callable[[str], None]
+    sources: Sequence[Path], listed: PlotTable, out: Path, columns: Sequence[str], run: Run
 ) -> list[PlotInput]:
     """An input that cannot be read becomes a plot with a `refusal`."""
     for source in sources:
@@ -56,10 +35,14 @@ def find_plots(
                 source, "does not exist", "Name surveys, clouds, tree tables, or folders of them."
             )
     skipped = {out.resolve(), listed.path and listed.path.resolve()}
-    paths = list(dict.fromkeys(path.resolve() for source in sources for path in _expanded(source, skipped)))
+    passed: list[str] = []
+    paths = dict.fromkeys(path.resolve() for source in sources for path in _expanded(source, skipped, passed))
+    if passed:
+        run.assume(f"These were not taken as plots; name any that is one: {listing(passed)}.")
     if not paths:
         raise InputError(sources[0], "holds no survey, cloud, photos or tree table", "Check the path.")
-    plots = _named([plot for path in paths for plot in _plots_in(path, columns, warn)], listed, warn)
+    plots = [plot for path in paths for plot in _plots_in(path, columns, run.warn)]
+    plots = _named(without_copies(plots, listed.rows, out / PLOTS, run.assume), listed)
     if listed.path is None:
         return plots
     found = {plot_key(plot.name) for plot in plots}
@@ -68,18 +51,18 @@ def find_plots(
             raise InputError(listed.path, "has no plot that could be read", refusal)
         cause = f"lists none of the plots in the input, such as '{plots[0].name:.60}'"
         raise InputError(listed.path, cause, "Spell the plots' names the same in both.")
-    # Only in a table of many plots does the lack of rows mean a lack of trees.
-    tally = plots[0].rows if all(plot.is_split for plot in plots) else None
+    # A crew's file that is missing looks just like a row of plots without trees.
+    refusal = (
+        f"{listed.path.name} lists it, but no input has it. Add its input; if it has no trees, add a row "
+        "with only its name to a tree table; or remove its row."
+    )
     absent = [row.name for key, row in listed.rows.items() if key not in found]
-    if absent and tally is not None:
-        warn(f"No trees are listed for these plots, so they count as treeless: {', '.join(absent)}.")
-    for name in absent:
-        if tally is None:
-            refusal = f"{listed.path.name} lists it, but no input has it. Add its input, or remove its row."
-            plots.append(PlotInput(name=name, path=listed.path, kind="table", refusal=refusal))
-        else:
-            plots.append(PlotInput(name=name, path=tally.path, kind="table", rows=tally.only([])))
+    plots += [PlotInput(name=name, path=listed.path, kind="table", refusal=refusal) for name in absent]
     return [_with_row(plot, listed) for plot in plots]
+
+
+def is_cloud(plot: PlotInput) -> bool:
+    return plot.kind == "field" and plot.path.suffix.lower() in (*_CLOUDS, *_TABLES)
 
 
 def _with_row(plot: PlotInput, listed: PlotTable) -> PlotInput:
@@ -107,8 +90,8 @@ def beside(folder: Path, boundary: str) -> str:
     )
 
 
-def _expanded(source: Path, skipped: set[Path | None]) -> Iterator[Path]:
-    """The source itself if it is one plot or a table, and otherwise what it holds."""
+def _expanded(source: Path, skipped: set[Path | None], passed: list[str]) -> Iterator[Path]:
+    """The source itself if it is one plot or a table, or else what it holds. `passed` gains the rest."""
     if source.resolve() in skipped:
         return
     if source.is_file() or any((source / name).is_file() for name in ("survey.json", "shots.jsonl", SUMMARY)):
@@ -132,32 +115,47 @@ def _expanded(source: Path, skipped: set[Path | None]) -> Iterator[Path]:
     if sum(path.suffix.lower() in PHOTO_SUFFIXES for path in children) > max(2, 3 * len(plots)):
         yield source
         return
+    passed += [path.name for path in children if path.suffix.lower() in _MAYBE_PLOTS]
+    passed += [source.name] * (not plots)
     for child in plots:
         if child.suffix.lower() != ".txt" and not (
             child.is_dir() and child.is_symlink() and source.resolve().is_relative_to(child.resolve())
         ):
-            yield from _expanded(child, skipped)
+            yield from _expanded(child, skipped, passed)
 
 
 def _plots_in(path: Path, columns: Sequence[str], warn: Callable[[str], None]) -> list[PlotInput]:
     name = path.name if path.is_dir() else path.stem
     if path.name == "trees.csv" and (path.parent / SUMMARY).is_file():
         path, name = path.parent, path.parent.name
-    if (path / SUMMARY).is_file():
-        return [PlotInput(name=name, path=path, kind="result")]
-    if path.suffix.lower() not in (*_TABLES, *SUFFIXES) or path.is_dir() or _is_text_cloud(path):
-        return [PlotInput(name=name, path=path, kind="field")]
+    is_result = (path / SUMMARY).is_file()
     try:
+        if (
+            is_result
+            or path.is_dir()
+            or path.suffix.lower() not in (*_TABLES, *SUFFIXES)
+            or _is_text_cloud(path)
+        ):
+            kind = "result" if is_result else "field"
+            return [PlotInput(name=name, path=path, kind=kind, fingerprint=fingerprint_of_files(path))]
         table = open_tree_table(path, columns)
         parts = split_by_plot(table)
-    except InputError as error:
-        if error.source.startswith("--"):
+    except (InputError, OSError) as error:
+        if isinstance(error, InputError) and error.source.startswith("--"):
             raise
-        return [PlotInput(name=name, path=path, kind="table", refusal=str(error))]
+        refusal = f"{path}: {error.strerror}." if isinstance(error, OSError) else str(error)
+        return [PlotInput(name=name, path=path, kind="table", refusal=refusal, is_unreadable=True)]
     for warning in table.warnings:
         warn(warning)
     return [
-        PlotInput(name=plot or name, path=path, kind="table", rows=rows, is_split=bool(plot))
+        PlotInput(
+            name=plot or name,
+            path=path,
+            kind="table",
+            rows=rows,
+            is_split=bool(plot),
+            fingerprint=fingerprint_of_rows(rows),
+        )
         for plot, rows in parts.items()
     ]
 
@@ -166,7 +164,7 @@ def _is_text_cloud(path: Path) -> bool:
     """A CSV of points has figures from its first line, or x, y and z with no DBH."""
     if path.suffix.lower() not in (".csv", ".txt"):
         return False
-    with suppress(OSError), path.open(errors="replace") as file:
+    with suppress(OSError), path.open(encoding="utf-8-sig", errors="replace") as file:
         words = re.findall(r"[a-z]+", file.readline(2000).lower())
         is_large = path.stat().st_size > 100_000
         return (
@@ -178,20 +176,21 @@ def _is_text_cloud(path: Path) -> bool:
     return False
 
 
-def _named(plots: list[PlotInput], listed: PlotTable, warn: Callable[[str], None]) -> list[PlotInput]:
-    """A survey goes by the plot that it names, unless that is taken or `--plots` knows it by its folder."""
-    own = [_own_name(plot) or plot.name for plot in plots]
+def _named(plots: list[PlotInput], listed: PlotTable) -> list[PlotInput]:
+    """A survey goes by the plot that it names, unless `--plots` knows it by its folder."""
+    own = [(plot_key(plot.name) not in listed.rows and _own_name(plot)) or plot.name for plot in plots]
     uses = Counter(map(plot_key, own))
     for index, (plot, name) in enumerate(zip(plots, own, strict=True)):
         if plot_key(plot.name) in listed.rows:
             continue
         if uses[plot_key(name)] == 1:
             plots[index] = replace(plot, name=name)
-        elif name != plot.name:
-            warn(
-                f"{plot.path.name} is one of {uses[plot_key(name)]} inputs of the plot '{name}'. Each counts "
-                "as a plot."
+        elif _is_walk(plot):
+            cause = f"is one of {uses[plot_key(name)]} inputs of the plot '{name:.60}'"
+            cure = (
+                "Leave out all but one. If they are different plots, list them in --plots by their folders."
             )
+            raise InputError(plot.path, cause, cure)
     uses = Counter(plot_key(plot.name) for plot in plots)
     for index, plot in enumerate(plots):
         if uses[plot_key(plot.name)] > 1 and not plot.is_split and plot_key(plot.name) not in listed.rows:
@@ -202,6 +201,13 @@ def _named(plots: list[PlotInput], listed: PlotTable, warn: Callable[[str], None
             cause = f"has the plot '{plot.name:.60}', and so has {other.path}"
             raise InputError(plot.path, cause, "Leave one out, or rename it.")
     return plots
+
+
+def _is_walk(plot: PlotInput) -> bool:
+    """Only a walk's name was given on purpose. That of another result may be "cloud" for every plot."""
+    if plot.kind == "result":
+        return summary_if_any(plot.path).get("kind") == "survey"
+    return (plot.path / "survey.json").is_file()
 
 
 def _own_name(plot: PlotInput) -> str | None:

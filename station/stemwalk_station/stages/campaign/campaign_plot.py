@@ -1,29 +1,28 @@
 """One plot of a campaign, as a worker runs it, and whether its last result still stands."""
 
-import hashlib
-import json
-import shutil
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError, StemwalkError
-from stemwalk_station.formats.gis.vectors import SUFFIXES
+from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary
+from stemwalk_station.formats.store.edits import EDITS
 from stemwalk_station.formats.store.hashes import file_sha256
-from stemwalk_station.formats.store.results import SUMMARY, read_summary, result_folder
+from stemwalk_station.formats.store.results import read_summary, result_folder, summary_if_any
 from stemwalk_station.formats.tables.tree_table import trees_of
-from stemwalk_station.stages.campaign.campaign_inputs import PlotInput
+from stemwalk_station.stages.campaign.fingerprints import digest, state_of_files
+from stemwalk_station.stages.campaign.plot_folders import read_stamp, set_aside, write_stamp
+from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 from stemwalk_station.stages.engine.code import CODE_VERSION
 from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.stand.describe_stand import write_stand
 from stemwalk_station.stages.stand.tree_source import TreeSource, open_trees
 from stemwalk_station.stand.protocol import Protocol
 
-_STAMP = Path(".cache", "campaign.json")
-_MOST_HASHED_BYTES = 1_000_000
+# Options of `plot`, by their names in its summary: those that a campaign may give, and those that it cannot.
+_COMMON = {"protocol_file": "protocol", "crs": "crs", "out_crs": "out_crs"}
+_OF_ONE_PLOT = ("field_sheet", "scale", "centre")
+_STAMP_OF_0_1 = Path(".cache", "campaign.json")
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Job:
         """Of everything that the result depends on."""
         plot = self.plot
         if plot.rows is None:
-            content: Any = list(_fingerprint(plot.path))
+            content: Any = state_of_files(plot.path)
         else:
             rows = [cells for _, cells in plot.rows.rows]
             content = (plot.rows.columns, plot.rows.crs, plot.path.name, rows)
@@ -46,25 +45,32 @@ class Job:
         files = (
             [*outline.parent.glob(f"{outline.stem}.*"), outline] if outline.suffix.lower() in SUFFIXES else []
         )
-        others = [list(_fingerprint(path)) for path in (*sorted(files), self.folder / "edits.json")]
-        parts = (
-            CODE_VERSION,
-            plot.name,
-            plot.boundary,
-            self.rules,
-            self.options["crs"],
-            self.options["out_crs"],
-        )
-        return hashlib.sha256(ascii((parts, content, others)).encode()).hexdigest()
+        others = [state_of_files(path) for path in (*sorted(files), self.folder / EDITS)]
+        systems = self.options["crs"], self.options["out_crs"]
+        return digest((CODE_VERSION, plot.name, plot.boundary, self.rules, systems, content, others))
 
     @property
     def is_current(self) -> bool:
+        stamp = read_stamp(self.folder)
         try:
-            stamp = json.loads((self.folder / _STAMP).read_bytes())
             whole = all((self.folder / name).is_file() for name in stamp["files"])
-            return bool(whole and stamp["key"] == self.key and stamp["settings"] == _settings(self.folder))
-        except (OSError, ValueError, KeyError, TypeError):
+            return whole and stamp["key"] == self.key and stamp["made"] == _how_made(self.folder)
+        except (OSError, KeyError):
             return False
+
+    @property
+    def given(self) -> set[str]:
+        """The options that a campaign has ever given this plot."""
+        unknown = _COMMON if (self.folder / _STAMP_OF_0_1).exists() else ()
+        now = (name for name, option in _COMMON.items() if self.options[option])
+        return {*read_stamp(self.folder).get("given", unknown), *now}
+
+    @property
+    def own_options(self) -> list[str]:
+        """Those with which a person ran `plot` into the folder. Measuring it again would drop them."""
+        summary = summary_if_any(self.folder) if self.plot.kind == "field" else {}
+        settings = summary.get("settings", {}) if summary.get("command") == "plot" else {}
+        return [name for name in (*_OF_ONE_PLOT, *_COMMON) if settings.get(name) and name not in self.given]
 
 
 def run_plot(job: Job) -> str | None:
@@ -72,10 +78,10 @@ def run_plot(job: Job) -> str | None:
     # The campaign gathers its tables' warnings and tells each once.
     log.disabled, was_disabled = job.plot.kind != "field", log.disabled
     try:
-        key = job.key
-        if is_campaigns(job.folder):
-            write_durably(job.folder / _STAMP, b"{}")
-        _measure(job)
+        key, given = job.key, sorted(job.given)
+        if stamp := read_stamp(job.folder):
+            write_stamp(job.folder, stamp | {"key": None, "given": given})
+        _keep_own_run(job) if job.own_options else _make(job)
     except StemwalkError as error:
         return str(error)
     except (PermissionError, FileNotFoundError) as error:
@@ -89,34 +95,43 @@ def run_plot(job: Job) -> str | None:
     finally:
         log.disabled = was_disabled
     files = [path.name for path in job.folder.iterdir() if path.is_file() and not path.name.startswith(".")]
-    write_durably(
-        job.folder / _STAMP,
-        json.dumps({"key": key, "files": files, "settings": _settings(job.folder)}).encode(),
-    )
+    stamp = {"key": key, "fingerprint": job.plot.fingerprint, "given": given, "files": files}
+    write_stamp(job.folder, stamp | {"made": _how_made(job.folder)})
     return None
 
 
-def is_campaigns(folder: Path) -> bool:
-    """Whether a campaign made the results there, and not a person."""
-    return (folder / _STAMP).is_file()
+def _keep_own_run(job: Job) -> None:
+    """Only its edits are brought up to date, so it must be of this input and this boundary."""
+    from stemwalk_station.stages.plot.plot_results import refresh_results
+
+    plot, summary, stamp = job.plot, read_summary(job.folder), read_stamp(job.folder)
+    if plot.path.is_file():
+        changed = file_sha256(plot.path) not in summary["inputs"].values()
+    else:
+        changed = stamp.get("made") == _how_made(job.folder) and stamp["fingerprint"] != plot.fingerprint
+    outline = plot.boundary and read_boundary(plot.boundary, summary["crs"], lambda _: None)
+    if changed or (outline and outline.text != summary["boundary"]):
+        options = ", ".join(f"--{name.removesuffix('_file').replace('_', '-')}" for name in job.own_options)
+        cause = f"was made by hand with {options}, from another {'input' if changed else 'boundary'}"
+        cure = "Run 'stemwalk plot' into it again" + f", with --boundary {plot.boundary}" * bool(outline)
+        raise InputError(f"{PLOTS}/{job.folder.name}", cause, f"{cure}.")
+    refresh_results(job.folder)
 
 
-def withdraw(folder: Path) -> None:
-    """Remove the results of a plot that is no longer in the estimate. Its edits and its cache stay."""
-    with suppress(InputError):
-        command = read_summary(folder, "plot", "stand")["command"]
-        with result_folder(folder, command) as results:
-            results.finish({})
-            (folder / SUMMARY).unlink()
-        if command == "stand" and all(path.name.startswith(".") for path in folder.iterdir()):
-            shutil.rmtree(folder)
+def _make(job: Job) -> None:
+    """Where a table takes the place of a scan, or a scan that of a table, the old results stay beside."""
+    command = "plot" if job.plot.kind == "field" else "stand"
+    aside = set_aside(job.folder) if summary_if_any(job.folder).get("command", command) != command else None
+    try:
+        _measure(job)
+    except BaseException:
+        if aside and not job.folder.exists():
+            aside.rename(job.folder)
+        raise
 
 
 def _measure(job: Job) -> None:
     plot, options = job.plot, job.options
-    with suppress(InputError):
-        if read_summary(job.folder)["command"] != ("plot" if plot.kind == "field" else "stand"):
-            withdraw(job.folder)
     if plot.kind == "field":
         from stemwalk_station.stages.plot.measure_plot import plot as measure_plot
 
@@ -129,30 +144,14 @@ def _measure(job: Job) -> None:
     else:
         table = trees_of(plot.rows, plot.name, options["crs"], options["out_crs"])
         source = TreeSource(plot.path, table, {plot.path.name: file_sha256(plot.path)})
-    settings = {
-        "input": str(plot.path),
-        "plot": plot.name,
-        "crs": options["crs"],
-        "out_crs": options["out_crs"],
+    settings = {"input": plot.path.name, "plot": plot.name} | {
+        key: options[key] for key in ("crs", "out_crs")
     }
     with result_folder(job.folder, "stand", [plot.path]) as results:
         write_stand(results, source, plot.boundary, job.rules, settings, Run(results.cache))
 
 
-def _settings(folder: Path) -> Any:
-    """To notice a plot that was run again by hand, in another way."""
-    summary = read_summary(folder)
-    return [summary.get(key) for key in ("settings", "boundary", "inputs")]
-
-
-def _fingerprint(path: Path) -> Iterator[tuple[str, Any]]:
-    """Photos and clouds go by size and time, as a season's are too many to read. If those change
-    and the content has not, the plot's own cache still spares the work."""
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        if file.is_file() and not any(part.startswith(".") for part in file.relative_to(path).parts):
-            status = file.stat()
-            by_content = status.st_size < _MOST_HASHED_BYTES and file.suffix.lower() not in (".jpg", ".jpeg")
-            yield (
-                file.relative_to(path).as_posix(),
-                file_sha256(file) if by_content else (status.st_size, status.st_mtime_ns),
-            )
+def _how_made(folder: Path) -> str:
+    """To notice a plot that was run again by hand."""
+    summary = summary_if_any(folder)
+    return digest([summary.get(key) for key in ("settings", "boundary", "inputs")])

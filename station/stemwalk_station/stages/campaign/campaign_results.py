@@ -14,23 +14,22 @@ from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign_sheets
-from stemwalk_station.stages.campaign.campaign_inputs import PlotInput
+from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.stand.inventory import WORKBOOK
 from stemwalk_station.stages.stand.tree_source import TREES
-from stemwalk_station.stand.campaign import Campaign, SamplePlot
+from stemwalk_station.stand.campaign import Campaign, SamplePlot, too_few_plots
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, TreeList
 
-PLOTS = "plots"
 _STRUCTURE = ("uniform_angle", "dominance", "mingling", "clark_evans")
 _MOST_TOLD = 12  # warnings of single plots on the terminal; the report has them all
 
 
 @dataclass(frozen=True)
 class Finished:
+    input: PlotInput
     sample: SamplePlot
-    folder_name: str
     summary: dict[str, Any]
 
 
@@ -47,7 +46,7 @@ def write_campaign(
         PlotLine(
             plot=plot.sample.name,
             stratum=plot.sample.stratum,
-            folder=f"{PLOTS}/{plot.folder_name}",
+            folder=f"{PLOTS}/{plot.input.folder_name}",
             crs=plot.summary["crs"],
             simulated=bool(plot.summary["simulated"]),
             provisional=plot.summary["provisional_reasons"],
@@ -84,10 +83,12 @@ def write_campaign(
             ],
             "plots": [
                 {"plot": line.plot, "stratum": line.stratum, "folder": line.folder, "crs": line.crs}
-                | {"inputs": plot.summary["inputs"]}
+                | {"inputs": plot.summary["inputs"], "fingerprint": plot.input.fingerprint}
                 for line, plot in zip(lines, finished, strict=False)
             ],
-            "refused": [{"plot": plot.name, "input": plot.path, "reason": plot.refusal} for plot in refused],
+            "refused": [
+                {"plot": plot.name, "input": plot.path.name, "reason": plot.refusal} for plot in refused
+            ],
             **provenance,
         },
         campaign_report(campaign, lines, rules),
@@ -107,9 +108,12 @@ def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], r
     if campaign.plots and not campaign.whole.estimates["stems_per_ha"].plots:
         run.warn("No plot has a boundary, so there are no estimates. Give them with --plots or --boundary.")
     if len(campaign.strata) > 1 and not campaign.is_weighted:
-        run.warn(
-            "The strata have no stratum_area_ha, so every plot weighs the same, and there are no totals."
+        run.doubt(
+            "The strata have no stratum_area_ha, so every plot weighs the same. The estimate of the whole "
+            "holds only if the plots are equally dense in all strata: give their areas."
         )
+    if too_few := too_few_plots(campaign):
+        run.doubt(too_few)
     for stratum in campaign.strata:
         if campaign.is_weighted and (reason := stratum.estimates["stems_per_ha"].reason):
             run.warn(f"The stratum '{stratum.name}' leaves a gap in the estimate of the whole: {reason}.")
@@ -118,7 +122,7 @@ def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], r
             "The plots are in different frames, which plots.csv names. --out-crs puts placed ones in one."
         )
     if len({line.simulated for line in lines if not line.refused}) > 1:
-        run.warn("Some plots are simulated and some are real, and the estimates mix them.")
+        run.doubt("Some plots are simulated and some are real, and the estimates mix them.")
 
 
 def _repeat_remarks(finished: list[Finished], run: Run) -> None:

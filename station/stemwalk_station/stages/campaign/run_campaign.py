@@ -12,16 +12,23 @@ from stemwalk_station.formats.gis.crs import LOCAL_UNITS, parse_crs, parse_out_c
 from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import protocol_settings, read_protocol
-from stemwalk_station.formats.store.results import result_folder
+from stemwalk_station.formats.store.results import result_folder, summary_if_any
 from stemwalk_station.formats.tables.plot_table import PlotTable, read_plot_table
-from stemwalk_station.stages.campaign.campaign_inputs import PlotInput, beside, find_plots
-from stemwalk_station.stages.campaign.campaign_plot import Job, is_campaigns, run_plot, withdraw
-from stemwalk_station.stages.campaign.campaign_results import PLOTS, Finished, write_campaign
+from stemwalk_station.formats.tables.tree_table import plot_key
+from stemwalk_station.stages.campaign import refusals
+from stemwalk_station.stages.campaign.campaign_inputs import beside, find_plots, is_cloud
+from stemwalk_station.stages.campaign.campaign_plot import Job, run_plot
+from stemwalk_station.stages.campaign.campaign_results import Finished, write_campaign
+from stemwalk_station.stages.campaign.campaign_rules import agreed_rules
+from stemwalk_station.stages.campaign.copies import same_inputs, same_trees
+from stemwalk_station.stages.campaign.plot_folders import LastEstimate, follow_renames
+from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 from stemwalk_station.stages.engine.option_ranges import check_range
 from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.engine.workers import cluster
 from stemwalk_station.stages.stand.tree_source import open_trees, place_trees
 from stemwalk_station.stand.campaign import SamplePlot, estimate_campaign
+from stemwalk_station.stand.protocol import Protocol
 
 TABLES_A_WORKER = 12  # for fewer, starting a worker costs more than it saves
 _TABLE_GB, _FIELD_GB, _CLOUD_GB = 0.5, 3.0, 8.0
@@ -50,7 +57,7 @@ def run_campaign(
     """Process surveys, clouds and tree tables into `out/plots/`, and estimate the forest from them all.
 
     The options are those of `stemwalk campaign`. If a plot is refused, the others are finished and the
-    results written before `InputError` is raised.
+    results written before `InputError` is raised; but results that have that plot are left as they were.
     """
     paths = [Path(sources)] if isinstance(sources, str | PathLike) else [Path(source) for source in sources]
     rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
@@ -64,44 +71,76 @@ def run_campaign(
         run, home = Run(results.cache), results.folder.resolve() / PLOTS
         for warning in listed.warnings:
             run.warn(warning)
-        found = find_plots(paths, listed, results.folder, columns, run.warn)
+        found = find_plots(paths, listed, results.folder, columns, run)
         found = [replace(plot, boundary=plot.boundary or common) for plot in found]
+        found = _refusing(found, same_inputs(found), home)
+        last = LastEstimate(results.folder, found)
+        # A table that lists every plot says by itself which are left out.
+        if not (listed.rows and all(plot_key(plot.name) in listed.rows for plot in found)):
+            refusals.check_none_missing(last, found, results.folder)
+        refusals.check_none_lost(last, found, results.folder)
+
+        follow_renames(home, [plot for plot in found if not plot.refusal])
         jobs = [Job(plot, home / plot.folder_name, rules, options) for plot in found if not plot.refusal]
-        refused = {plot.name: plot.refusal for plot in found if plot.refusal}
+        rules = _rules_for_all(jobs, run)
+        jobs = [replace(job, rules=rules) for job in jobs]
         with run.timed("processing the plots"):
-            refused |= _process(jobs, scheduler, results.cache, run)
-        jobs = [job for job in jobs if job.plot.name not in refused]
+            refused = _process(jobs, scheduler, results.cache, run)
         with run.timed("estimating"):
-            finished = [_read_back(job) for job in jobs]
-            # With no boundaries at all, the one tree table is what was asked for.
-            if any(plot.summary["stems_per_ha"] is not None for plot in finished):
-                unsized = [plot for plot in finished if plot.summary["stems_per_ha"] is None]
-                refused |= {plot.sample.name: _why_unsized(plot) for plot in unsized}
-                finished = [plot for plot in finished if plot.summary["stems_per_ha"] is not None]
-            campaign = estimate_campaign(
-                [plot.sample for plot in finished], listed.areas_ha, rules, precision_percent
-            )
-        for folder in filter(is_campaigns, set(home.glob("*")) - {job.folder for job in jobs}):
-            withdraw(folder)
-        settings = protocol_settings(rules) | {"inputs": paths, "plots": plots, "boundary": boundary}
-        settings |= {
+            finished = [_read_back(job) for job in jobs if job.plot.name not in refused]
+            refused |= _unfit(finished, last)
+            found = _refusing(found, refused, home)
+            refusals.check_none_lost(last, found, results.folder)
+            finished = [plot for plot in finished if plot.sample.name not in refused]
+            samples = [plot.sample for plot in finished]
+            campaign = estimate_campaign(samples, listed.areas_ha, rules, precision_percent)
+        if last.gone:
+            run.warn(f"These plots of the last run are now left out: {refusals.listed(last.gone)}.")
+        settings = protocol_settings(rules) | {
+            "inputs": [path.resolve().name for path in paths],
+            "plots": plots and Path(plots).name,
+            "boundary": common and (Path(common).name if Path(common).suffix.lower() in SUFFIXES else common),
             "precision_percent": precision_percent,
             "columns": list(columns),
             "crs": crs,
             "out_crs": out_crs,
         }
         hashes = {Path(file).name: file_sha256(Path(file)) for file in (plots, protocol) if file}
-        left_out = [replace(plot, refusal=refused[plot.name]) for plot in found if plot.name in refused]
+        left_out = [plot for plot in found if plot.refusal]
         summary = write_campaign(
             results, campaign, finished, left_out, rules, {"inputs": hashes, "settings": settings}, run
         )
     if left_out:
-        names = ", ".join(f"{plot.name:.40}" for plot in left_out[:8]) + ", ..." * (len(left_out) > 8)
-        cause = (
-            f"{len(left_out)} of {len(found)} plots were refused ({names}), and the results are without them"
-        )
-        raise InputError(out, cause, f"Plot {left_out[0].name:.40}: {left_out[0].refusal}")
+        raise refusals.refusal_of(left_out, len(found), results.folder, "the results are without them")
     return summary
+
+
+def _refusing(plots: list[PlotInput], reasons: dict[str, str], home: Path) -> list[PlotInput]:
+    def refused(plot: PlotInput, reason: str) -> PlotInput:
+        paths = (plot.path, home, Path(plot.boundary or "."))
+        return replace(plot, refusal=refusals.without_folders(reason, paths))
+
+    return [refused(plot, why) if (why := plot.refusal or reasons.get(plot.name)) else plot for plot in plots]
+
+
+def _rules_for_all(jobs: list[Job], run: Run) -> Protocol:
+    made = {job.plot.name: job.plot.path for job in jobs if job.plot.kind == "result"}
+    made |= {job.plot.name: job.folder for job in jobs if job.own_options}
+    summaries = {name: summary_if_any(folder) for name, folder in made.items()}
+    raw_plot = next((job.plot.name for job in jobs if job.plot.name not in made), None)
+    given = [name for name, value in jobs[0].options.items() if value is not None]
+    return agreed_rules(jobs[0].rules, given, summaries, raw_plot, run.assume)
+
+
+def _unfit(finished: list[Finished], last: LastEstimate) -> dict[str, str]:
+    """Why each plot that was processed still cannot be in the estimates."""
+    whole = [plot.sample for plot in finished if not plot.input.is_split]
+    refused = same_trees(sorted(whole, key=lambda plot: plot.name not in last.counted))
+    # With no boundaries at all, the one tree table is what was asked for.
+    if any(plot.summary["stems_per_ha"] is not None for plot in finished):
+        unsized = (plot for plot in finished if plot.summary["stems_per_ha"] is None)
+        refused |= {plot.sample.name: _why_unsized(plot) for plot in unsized}
+    return refused
 
 
 def _check_options(
@@ -141,7 +180,7 @@ def _process(jobs: list[Job], scheduler: str | None, cache: Path, run: Run) -> d
 def _memory_gb(plot: PlotInput) -> float:
     if plot.kind != "field":
         return _TABLE_GB
-    return _CLOUD_GB if plot.is_cloud and plot.path.stat().st_size > _LARGE_CLOUD_BYTES else _FIELD_GB
+    return _CLOUD_GB if is_cloud(plot) and plot.path.stat().st_size > _LARGE_CLOUD_BYTES else _FIELD_GB
 
 
 def _read_back(job: Job) -> Finished:
@@ -149,11 +188,10 @@ def _read_back(job: Job) -> Finished:
     source = open_trees(job.folder)
     trees, site = place_trees(source, None, None, lambda _: None)
     sample = SamplePlot(name=job.plot.name, stratum=job.plot.stratum, trees=trees, site=site)
-    return Finished(sample, job.folder.name, source.summary)
+    return Finished(job.plot, sample, source.summary)
 
 
 def _why_unsized(plot: Finished) -> str:
     has_no_scale = plot.summary.get("photos") and plot.summary.get("scale_se") is None
-    return (
-        "Its photos have no scale. Run 'stemwalk plot' on it, with --scale." if has_no_scale else _NO_BOUNDARY
-    )
+    cure = f"Run 'stemwalk plot' on it with --scale, into {PLOTS}/{plot.input.folder_name}."
+    return f"Its photos have no scale. {cure}" if has_no_scale else _NO_BOUNDARY
