@@ -1,9 +1,11 @@
-"""Thin points to one a cube."""
+"""Thin points to one a cube, and put them in an order of their own."""
 
 import numpy as np
 
 # Large odd numbers that spread cube indices over 64 bits, so that a cloud may have any extent.
 _SPREAD = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64).view(np.int64)
+_BLOCK_M = 0.5  # points that are close stay close in order, which is quicker to search and smaller to store
+_SAME_POINT_M = 1e-5  # finer than any scanner, and coarser than what saving in another format changes
 
 
 def voxel_keys(xyz_m: np.ndarray, voxel_m: float) -> np.ndarray:
@@ -30,3 +32,23 @@ def voxel_means(xyz_m: np.ndarray, voxel_m: float) -> tuple[np.ndarray, np.ndarr
     _, cube = voxel_sample(xyz_m, voxel_m)
     sums = np.column_stack([np.bincount(cube, column) for column in xyz_m.T])
     return sums / np.bincount(cube)[:, None], cube
+
+
+def point_ranks(xyz_m: np.ndarray) -> np.ndarray:
+    """A number for each point that depends on its position alone, by which to put any cloud in one order.
+
+    Within a block the order is as good as random, so the first point of a cube leans to no side of it.
+    """
+    block, point = (_scrambled(voxel_keys(xyz_m, side_m)) for side_m in (_BLOCK_M, _SAME_POINT_M))
+    return block << np.uint64(40) | point >> np.uint64(24)
+
+
+def nested_keys(xyz_m: np.ndarray, box_m: np.ndarray) -> np.ndarray:
+    """As `voxel_keys`, for boxes (3,) that lie whole within those of twice their size."""
+    return np.floor((xyz_m + _SAME_POINT_M / 2) / box_m).astype(np.int64) @ _SPREAD
+
+
+def _scrambled(keys: np.ndarray) -> np.ndarray:
+    """Keys whose bits no longer follow the grid's rows."""
+    bits = keys.view(np.uint64)
+    return (bits ^ bits >> np.uint64(32)) * _SPREAD.view(np.uint64)[0]

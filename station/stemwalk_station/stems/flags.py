@@ -9,6 +9,8 @@ SWELLING = "swelling"
 HIDDEN = "hidden"
 FORK = "fork"
 IRREGULAR = "irregular"
+FUSED = "fused"
+DOUBLED = "doubled"
 BROKEN_TOP = "broken_top"
 ONE_VIEW = "one_view"
 
@@ -21,7 +23,9 @@ MEANINGS = {
     SWELLING: "A swelling or whorl lies at breast height, so the stem was measured just above it.",
     HIDDEN: "No section fits at breast height. The stem was measured at the height given, or not at all.",
     FORK: "One of the stems of a fork below breast height.",
-    IRREGULAR: "The section is far from round, as at a buttress or where stems have fused. Check it.",
+    IRREGULAR: "The section is far from round, as at a buttress. Check it.",
+    FUSED: "Two stems have grown together at breast height. If one is listed, its DBH is round both.",
+    DOUBLED: "Two passes of the scanner put this stem in different places. Its DBH allows for that.",
     BROKEN_TOP: "The stem ends without a crown, in a scan that shows the canopy. Its height is a minimum.",
     ONE_VIEW: "Measured from one side only. An oval stem may read too thick or thin, so the error is wide.",
 }

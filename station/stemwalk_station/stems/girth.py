@@ -13,7 +13,7 @@ _WAVES = np.repeat(np.arange(2, 9), 2)
 _WAVE_SIZE = np.where(_WAVES == 2, 0.03, 0.035 / _WAVES)
 _WAVE_PHASES = np.arange(len(_WAVES)) % 2 * np.pi / 2  # a cosine, then a sine
 _TURN = np.linspace(0, 2 * np.pi, 90, endpoint=False)
-_TERMS = {"circle": 3, "ellipse": 5, "outline": 3 + len(_WAVES)}
+TERMS = {"circle": 3, "ellipse": 5, "outline": 3 + len(_WAVES)}
 _ELLIPSE_DEG, _OUTLINE_DEG = 170, 270
 _MOST_ON_BARK = 0.8  # a fit that holds fewer of the points, or is fuzzy, is tried from other starts
 _CLEARLY = 10.0  # the log likelihood by which another start must win
@@ -31,6 +31,7 @@ class Girth:
     residual_m: float
     on_bark: np.ndarray  # which of the points the fit kept
     outline_m: np.ndarray  # about the centre
+    off_m: np.ndarray  # how far each point lies outside the fitted bark
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
     The circle is robust to clutter. The least-squares ellipse replaces it where about half the girth is
     seen and is oval beyond the noise, and an outline with lumps where three quarters are seen.
     """
-    if len(points_m) <= 2 * _TERMS["circle"]:
+    if len(points_m) <= 2 * TERMS["circle"]:
         return None
     start = _Fit(np.r_[centre_m, radius_m], np.hypot(noise_m, 0.05 * radius_m), np.ones(len(points_m)))
     if (first := _supported(points_m, start, noise_m)) is None:
@@ -56,14 +57,14 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
         # What it took for clutter may be the rest of a lumpy girth, or a thin stem within its twigs.
         loose = start
         for wide_m in (0.25 * radius_m, 0.08 * radius_m):
-            loose = _refine(points_m, replace(loose, noise_m=wide_m), _TERMS["outline"], noise_m, rounds=15)
-        if _arc_deg(points_m, loose) >= _OUTLINE_DEG and loose.weights.sum() > 3 * _TERMS["outline"]:
+            loose = _refine(points_m, replace(loose, noise_m=wide_m), TERMS["outline"], noise_m, rounds=15)
+        if _arc_deg(points_m, loose) >= _OUTLINE_DEG and loose.weights.sum() > 3 * TERMS["outline"]:
             tries.append(loose)
         if core := _supported(points_m, replace(start, terms=start.terms * [1, 1, 0.6]), noise_m):
             tries.append(core)
     window_m2 = np.pi * np.max(np.sum((points_m - centre_m) ** 2, axis=1))
     fit = max(tries, key=lambda one: _evidence(points_m, one, window_m2) + _CLEARLY * (one is first))
-    shape = next(name for name, count in _TERMS.items() if count == len(fit.terms))
+    shape = next(name for name, count in TERMS.items() if count == len(fit.terms))
 
     # Noise along the girth carries points outward, by its variance over the diameter.
     radii_m = _radii(fit.terms, _TURN)[0] * (1 - min(0.5 * (fit.noise_m / fit.terms[2]) ** 2, 0.1))
@@ -79,21 +80,22 @@ def fit_girth(points_m: np.ndarray, centre_m: np.ndarray, radius_m: float, noise
         residual_m=fit.noise_m,
         on_bark=fit.weights > 0.5,
         outline_m=outline_m[hull.vertices],
+        off_m=_model(points_m, fit.terms)[0],
     )
 
 
 def _supported(points_m: np.ndarray, start: _Fit, noise_m: float) -> _Fit | None:
     """The richest shape near `start` that the points support."""
     # Tell bark from clutter with an ellipse: a circle would settle on one side of an oval stem.
-    fit = _refine(points_m, start, _TERMS["ellipse"], noise_m)
+    fit = _refine(points_m, start, TERMS["ellipse"], noise_m)
     held, arc_deg = fit.weights.sum(), _arc_deg(points_m, fit)
-    if held < 2 * _TERMS["circle"] or fit.terms[2] <= 0.01:
+    if held < 2 * TERMS["circle"] or fit.terms[2] <= 0.01:
         return None
-    circle = _refine(points_m, fit, _TERMS["circle"], noise_m, reweigh=False, rounds=3)
-    if arc_deg < _ELLIPSE_DEG or held < 3 * _TERMS["ellipse"] or not _is_better(points_m, fit, circle):
+    circle = _refine(points_m, fit, TERMS["circle"], noise_m, reweigh=False, rounds=3)
+    if arc_deg < _ELLIPSE_DEG or held < 3 * TERMS["ellipse"] or not _is_better(points_m, fit, circle):
         fit = circle
-    if arc_deg >= _OUTLINE_DEG and held > 3 * _TERMS["outline"]:
-        lumpy = _refine(points_m, replace(fit, noise_m=1.5 * fit.noise_m), _TERMS["outline"], noise_m)
+    if arc_deg >= _OUTLINE_DEG and held > 3 * TERMS["outline"]:
+        lumpy = _refine(points_m, replace(fit, noise_m=1.5 * fit.noise_m), TERMS["outline"], noise_m)
         if _is_better(points_m, lumpy, fit):
             return lumpy
     return fit
@@ -164,7 +166,7 @@ def _refine(
             peak = share / (np.sqrt(2 * np.pi) * noise_m)
             bark = peak * np.exp(-0.5 * np.minimum((off_m / noise_m) ** 2, 100))
             weights = bark / (bark + (1 - share) / window_m)
-        if count == _TERMS["outline"]:  # with most of the girth in view, a large lump is believed
+        if count == TERMS["outline"]:  # with most of the girth in view, a large lump is believed
             stiffness = usual / np.maximum(1, usual * terms**2 / 4)
         weighted = slopes.T * _worth(angles, weights, noise_m)
         pull = weighted @ off_m
@@ -205,7 +207,12 @@ def _standard_error(points_m: np.ndarray, fit: _Fit) -> float:
 
 
 def _arc_deg(points_m: np.ndarray, fit: _Fit) -> float:
-    x, y = (points_m[fit.weights > 0.5] - fit.terms[:2]).T
+    return seen_arc_deg(points_m[fit.weights > 0.5] - fit.terms[:2])
+
+
+def seen_arc_deg(bark_m: np.ndarray) -> float:
+    """How much of a girth its points (n, 2) cover, given about its centre."""
+    x, y = bark_m.T
     angles = np.sort(np.degrees(np.arctan2(y, x)))
     if len(angles) < 2:
         return 0.0

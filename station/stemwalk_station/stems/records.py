@@ -1,6 +1,6 @@
 """What is known of a stem. Positions are in the local frame."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -48,6 +48,9 @@ class Stem:
     height: Height | None = None
     fork: int | None = None  # the stems of one fork share a number
     flags: tuple[str, ...] = ()
+
+    def flagged(self, flag: str) -> "Stem":
+        return self if flag in self.flags else replace(self, flags=(*self.flags, flag))
 
     @property
     def lean_deg(self) -> float:

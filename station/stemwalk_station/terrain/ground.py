@@ -4,12 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from stemwalk_station.terrain.model import Terrain
+from stemwalk_station.terrain.sheets import sheets_of_ground
 
 MOST_NODES = 500_000  # a wider cloud gets a coarser grid
 _CELL_M = 0.5
 _LAYER_M = 0.12
 _STEEPEST = np.tan(np.radians(55))
 _LEAST_AREA_M2 = 1.0
+_LEAST_MISSED = 6  # of 25 cells: fewer may be the foot of a stem or a tussock
 
 
 def find_ground(xyz_m: np.ndarray) -> Terrain | None:
@@ -17,6 +19,7 @@ def find_ground(xyz_m: np.ndarray) -> Terrain | None:
 
     Each cell offers its lowest well-filled layer. A plane is laid under those, and bent at ever finer
     scales to the ones that lie near it, so shrubs, overhanging crowns and stray low points are passed by.
+    So is the top of a ridge or a knoll, which is then known by the unbroken sheet that leads up to it.
     """
     if len(xyz_m) < 4:
         return None
@@ -81,15 +84,7 @@ def _surface(grid: "_Grid", xyz_m: np.ndarray, cells: np.ndarray, least: int) ->
     if np.hypot(*plane[:2]) * grid.cell_m > _LAYER_M:
         tilted = _lowest_layers(cells, xyz_m[:, 2] - xyz_m[:, :2] @ plane[:2], least)
         lows = xyz_m[tilted] if len(tilted) else lows
-    z_m = grid.x_m * plane[0] + grid.y_m * plane[1] + plane[2]
-    scale_m = max(grid.shape) * grid.cell_m / 3
-    while scale_m > grid.cell_m:
-        for _ in range(3):
-            off_m = lows[:, 2] - grid.terrain(z_m).height_at(lows)
-            reach_m = 0.12 + 0.2 * scale_m
-            weights = _biweight(off_m / np.where(off_m > 0, reach_m, 2 * reach_m))
-            z_m = z_m + grid.smooth(lows, off_m, weights, scale_m)
-        scale_m /= 1.7
+    z_m = _fitted(grid, grid.x_m * plane[0] + grid.y_m * plane[1] + plane[2], lows)
 
     # The lowest layer lies under the middle of a noisy surface, so settle on the points themselves.
     low, above_m = grid.terrain(z_m).under(xyz_m, 0.2)
@@ -104,11 +99,46 @@ def _surface(grid: "_Grid", xyz_m: np.ndarray, cells: np.ndarray, least: int) ->
     return z_m
 
 
+def _bent(grid: "_Grid", z_m: np.ndarray, lows: np.ndarray, sure: np.ndarray) -> np.ndarray:
+    """The surface bent at ever finer scales to the low points near it, and to all that are `sure`."""
+    scale_m = max(grid.shape) * grid.cell_m / 3
+    while scale_m > grid.cell_m:
+        for _ in range(3):
+            off_m = lows[:, 2] - grid.terrain(z_m).height_at(lows)
+            reach_m = 0.12 + 0.2 * scale_m
+            weights = _biweight(off_m / np.where(off_m > 0, reach_m, 2 * reach_m))
+            z_m = z_m + grid.smooth(lows, off_m, np.maximum(weights, sure), scale_m)
+        scale_m /= 1.7
+    return z_m
+
+
+def _fitted(grid: "_Grid", plane_m: np.ndarray, lows: np.ndarray) -> np.ndarray:
+    """The plane bent to the low points, and bent afresh wherever that passed by a stretch of bare ground."""
+    z_m = _bent(grid, plane_m, lows, np.zeros(len(lows), bool))
+    off_m = np.abs(lows[:, 2] - grid.terrain(z_m).height_at(lows))
+    sure = sheets_of_ground(lows, off_m < _LAYER_M, grid.cell_m)
+    (missed,) = grid.counts(grid.cell_of(lows[sure]), off_m[sure], (2 * _LAYER_M, np.inf))
+    stretches = ndimage.convolve(missed, np.ones((5, 5), int), mode="constant") >= _LEAST_MISSED
+    if not stretches.any():
+        return z_m
+    again_m = _bent(grid, plane_m, lows, sure)
+    for _ in range(2):  # a crest or the bed of a gully is sharper than one smoothing follows
+        off_m = lows[:, 2] - grid.terrain(again_m).height_at(lows)
+        again_m = again_m + grid.smooth(lows, off_m, sure.astype(float), 0.6 * grid.cell_m)
+    return z_m + ndimage.uniform_filter(ndimage.maximum_filter(stretches, 7).astype(float), 3) * (
+        again_m - z_m
+    )
+
+
 def ground_points(above_m: np.ndarray) -> np.ndarray:
-    """Which points are ground, from their heights over the terrain. Those under it show the noise."""
+    """Which points are ground, from their heights over the terrain."""
+    return np.abs(above_m) < np.clip(3 * ground_noise_m(above_m), 0.06, 0.2)
+
+
+def ground_noise_m(above_m: np.ndarray) -> float:
+    """The scatter of the ground's points, from those under the terrain; 0 if there are none."""
     under_m = above_m[(above_m < 0) & (above_m > -0.3)]
-    noise_m = -1.48 * np.median(under_m) if len(under_m) else 0.0
-    return np.abs(above_m) < np.clip(3 * noise_m, 0.06, 0.2)
+    return float(-1.48 * np.median(under_m)) if len(under_m) else 0.0
 
 
 class _Grid:

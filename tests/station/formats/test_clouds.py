@@ -1,7 +1,9 @@
 from contextlib import suppress
 
+import laspy
 import numpy as np
 import pytest
+from pyproj import CRS
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds import cloud_files
@@ -9,9 +11,9 @@ from stemwalk_station.formats.clouds.cloud_files import (
     Cloud,
     open_cloud,
     read_cloud,
-    thin_chunks,
     write_cloud,
 )
+from stemwalk_station.formats.clouds.thinning import thin_chunks
 from stemwalk_station.formats.gis.crs import choose_projection, frame_at
 
 XYZ = np.array([[1.5, 2.25, 3.0], [-4.125, 5.5, 6.75], [7.0, 8.5, -9.25]])
@@ -148,6 +150,34 @@ def test_thinning_takes_from_the_dense_parts_only():
     assert 1500 < len(cloud) <= 5000
     assert voxel_m > 0.05
     assert np.sum(cloud.xyz_m[:, 0] > 5) == 500
+    for most in (5000, 30_000, 60_000):
+        kept_m = [
+            thin_chunks(map(Cloud, np.array_split(one, parts)), most)[0].xyz_m
+            for one, parts in ((points, 20), (points[np.argsort(points[:, 0])], 7))
+        ]
+        assert np.array_equal(*kept_m)
+
+
+@pytest.mark.parametrize(
+    ("north_m", "stored"),
+    [
+        (7_000_000, lambda steps: steps.clip(max=2**31 - 1)),
+        (7_000_000, lambda steps: steps),
+        (2_147_480, lambda steps: steps.clip(max=2**31 - 1)),
+        (2_147_480, lambda steps: steps),
+    ],
+    ids=["held", "wrapped", "partly held", "torn"],
+)
+def test_northings_that_overflowed_are_refused(tmp_path, north_m, stored):
+    steps = np.random.default_rng(0).integers(0, 10_000, (3, 500)) + np.c_[[400_000_000, 1000 * north_m, 0]]
+    header = laspy.LasHeader(point_format=6, version="1.4")
+    header.scales, header.offsets = np.full(3, 0.001), np.zeros(3)
+    header.add_crs(CRS.from_epsg(32635))
+    las = laspy.LasData(header)
+    las.X, las.Y, las.Z = stored(steps).astype(np.int32)
+    las.write(tmp_path / "scan.las")
+    with pytest.raises(InputError, match=r"northings that overflowed.*offset"):
+        read_cloud(tmp_path / "scan.las")
 
 
 @pytest.mark.parametrize(

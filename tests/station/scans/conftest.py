@@ -9,6 +9,7 @@ from scipy.spatial import ConvexHull
 
 from stemwalk_station.formats.clouds.cloud_files import read_cloud
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.plot.cloud_plot import measure_cloud
 from stemwalk_station.stages.plot.cloud_stand import stand_from_cloud
 from stemwalk_station.stages.plot.measured import MeasureSettings
 
@@ -126,6 +127,20 @@ def scan():
 def measure(tmp_path_factory):
     run = Run(tmp_path_factory.mktemp("cache"))
     return lambda xyz_m: stand_from_cloud(xyz_m, None, MeasureSettings(), run)
+
+
+@pytest.fixture
+def measure_file(tmp_path):
+    """Measures points as a file, and gives the plot and all that was said of it."""
+
+    def measure(xyz, **settings):
+        path, run = tmp_path / "scan.xyz", Run(tmp_path / "cache")
+        np.savetxt(path, xyz, "%.9f")
+        return measure_cloud(path, MeasureSettings(**settings), run), " ".join(
+            run.warnings + run.assumptions + run.doubts
+        )
+
+    return measure
 
 
 @pytest.fixture(scope="session")

@@ -18,16 +18,6 @@ def points(scan):
     return scan(spacing_m=0.035).tree(2, 2, 30, crown=True).tree(4.5, 4, 20, crown=True).points()
 
 
-@pytest.fixture
-def measure_file(tmp_path):
-    def measure(xyz, **settings):
-        path, run = tmp_path / "scan.xyz", Run(tmp_path / "cache")
-        np.savetxt(path, xyz, "%.9f")
-        return cloud_plot.measure_cloud(path, MeasureSettings(**settings), run), " ".join(run.warnings)
-
-    return measure
-
-
 def assert_both_trees(plot):
     assert sorted(stem.breast.diameter_cm for stem in plot.stand.stems) == pytest.approx([20, 30], abs=0.3)
     assert [stem.height.best_m for stem in plot.stand.stems] == pytest.approx([18, 18], abs=0.3)
@@ -68,6 +58,14 @@ def test_a_cloud_on_its_side_is_stood_up(points, measure_file, signs, way):
     plot, warnings = measure_file(points[:, [0, 2, 1]] * signs)
     assert_both_trees(plot)
     assert way in warnings
+
+
+def test_a_phone_scan_of_one_trunk_is_not_stood_on_its_head(scan, measure_file):
+    points = scan(side_m=1.3, spacing_m=0.015, slope_deg=12).tree(0.65, 0.65, 34, seen_m=2.8).points()
+    plot, said = measure_file(points[:, [0, 2, 1]] * [1, 1, -1])
+    (stem,) = plot.stand.stems
+    assert ("y up" in said, stem.flags) == (True, ())
+    assert stem.breast.diameter_cm == pytest.approx(34, abs=0.4)
 
 
 def test_rounded_coordinates_are_refused(points, measure_file):

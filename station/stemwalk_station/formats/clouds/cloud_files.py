@@ -27,7 +27,6 @@ from stemwalk_station.formats.clouds.records import (
 )
 from stemwalk_station.formats.clouds.text import open_text
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, Projection, choose_projection
-from stemwalk_station.geometry.voxels import voxel_keys, voxel_sample
 
 __all__ = ["GROUND", "HIGH_NOISE", "NOISE", "UNCLASSIFIED", "Cloud", "join_clouds"]
 
@@ -36,7 +35,6 @@ MOST_POINTS = 5_000_000_000  # in a file that is read in chunks
 MOST_POINTS_HELD = 100_000_000  # in memory at once
 CHUNK_POINTS = 1_000_000
 _PEEK_POINTS = 5_000
-_FINEST_VOXEL_M = 0.005
 _FARTHEST = 1e10  # no coordinate on Earth is larger, even in millimetres
 
 log = logging.getLogger("stemwalk")
@@ -97,7 +95,7 @@ class CloudFile:
             parts.append(chunk)
             held += len(chunk)
             _check_count(self.path, max(held, self.count or 0), MOST_POINTS_HELD)
-        return _without_black(join_clouds(parts))
+        return join_clouds(parts).without_black()
 
 
 def is_cloud(path: Path) -> bool:
@@ -150,28 +148,6 @@ def read_cloud(
     return open_cloud(path, crs=crs, out_crs=out_crs, warn=warn).read()
 
 
-def thin_chunks(chunks: Iterable[Cloud], most_points: int) -> tuple[Cloud, float]:
-    """At most `most_points` of one or more chunks, one to a cube, and the cubes' side (0 if all are kept).
-
-    The cubes grow as the points come in, so dense parts are thinned and sparse parts keep every point.
-    """
-    parts: list[Cloud] = []
-    voxel_m, taken = 0.0, np.empty(0, np.int64)
-    for chunk in chunks:
-        if voxel_m and len(chunk):
-            keys, first = np.unique(voxel_keys(chunk.xyz_m, voxel_m), return_index=True)
-            at = np.searchsorted(taken, keys)
-            new = taken[np.minimum(at, len(taken) - 1)] != keys
-            chunk, taken = chunk.select(np.sort(first[new])), np.insert(taken, at[new], keys[new])
-        parts.append(chunk)
-        while sum(map(len, parts)) > most_points:
-            voxel_m = voxel_m * 2**0.5 or _FINEST_VOXEL_M
-            parts = [join_clouds(parts)]
-            parts = [parts[0].select(np.sort(voxel_sample(parts[0].xyz_m, voxel_m)[0]))]
-            taken = np.sort(voxel_keys(parts[0].xyz_m, voxel_m))
-    return _without_black(join_clouds(parts)), voxel_m
-
-
 def write_cloud(path: Path, cloud: Cloud | Iterable[Cloud]) -> None:
     """Write a cloud, or chunks that have the same fields and CRS, as LAZ (or LAS) to the millimetre."""
     if isinstance(cloud, Cloud):
@@ -219,7 +195,3 @@ def _eight_bit(colours: np.ndarray, brightest: float) -> np.ndarray:
     elif brightest <= 1 and colours.dtype.kind == "f":
         colours = colours * 255 + 0.5
     return np.clip(colours, 0, 255).astype(np.uint8)
-
-
-def _without_black(cloud: Cloud) -> Cloud:
-    return cloud if cloud.colours is None or cloud.colours.any() else replace(cloud, colours=None)

@@ -14,6 +14,7 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.clouds.overflow import check_range, check_wrapping
 from stemwalk_station.formats.clouds.records import (
     COPY_AGAIN,
     NOISE,
@@ -56,10 +57,12 @@ def open_las(path: Path) -> StoredCloud:
         if held < header.point_count:
             raise cut_short(path, max(held, 0), header.point_count)
     keys = {key.id: key.value_offset for vlr in header.vlrs for key in getattr(vlr, "geo_keys", ())}
+    crs = _crs(header, keys)
+    check_wrapping(path, header, crs)
     return StoredCloud(
         chunks=lambda size: _chunks(path, size),
         count=header.point_count,
-        crs=_crs(header, keys),
+        crs=crs,
         xy_unit_m=_UNITS_M.get(keys.get(_XY_UNIT_KEY, 0)),
         z_unit_m=_UNITS_M.get(keys.get(_Z_UNIT_KEY, 0)),
     )
@@ -126,6 +129,8 @@ def _chunks(path: Path, size: int) -> Iterator[Cloud]:
         held = 0
         for points in reader.chunk_iterator(size):
             held += len(points)
+            if len(points):
+                check_range(path, reader.header, points)
             yield Cloud(
                 np.column_stack([points.x, points.y, points.z]),
                 np.column_stack([points.red, points.green, points.blue]) if "red" in names else None,

@@ -38,6 +38,10 @@ class Cloud:
         noise = None if self.classes is None else np.isin(self.classes, (NOISE, HIGH_NOISE))
         return self.select(~noise) if noise is not None and noise.any() else self
 
+    def without_black(self) -> "Cloud":
+        """Without its colours where they are all zero, as in a file that never filled those fields."""
+        return self if self.colours is None or self.colours.any() else replace(self, colours=None)
+
     def _arrays(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _ARRAYS if getattr(self, name) is not None}
 

@@ -7,6 +7,7 @@ from stemwalk_station.formats.clouds.cloud_files import CloudFile
 from stemwalk_station.geometry.voxels import voxel_sample
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import Stand
+from stemwalk_station.stems import flags
 from stemwalk_station.terrain.ground import open_ground_share
 
 _WIDEST_M = 1000.0
@@ -17,6 +18,7 @@ _COARSEST_STEP_M = 0.055
 _LEAST_GROUND_M2 = 15.0  # points on each, for "no stems" to be believed
 _LEAST_GROUND_UNDER_CROWNS_M2 = 200.0
 _POINTS_TO_FIND = 50  # about, on the lowest 3.5 m of a stem
+_FEW_DOUBLED = 0.05  # of the stems
 _UNIT_CURE = "Give its CRS with --crs EPSG:N, or its unit: --crs ft, mm, cm or m."
 
 
@@ -81,6 +83,13 @@ def warn_of_doubts(file: CloudFile, stand: Stand, run: Run) -> None:
     diameters_cm = [stem.breast.diameter_cm for stem in stand.stems if stem.breast]
     if not file.has_unit and len(diameters_cm) > 3 and np.median(diameters_cm) > 75:
         run.warn(f"The stems of {file.path} are very thick. If it is in feet, add --crs ft.")
+    doubled = sum(flags.DOUBLED in stem.flags for stem in stand.stems)
+    if doubled > _FEW_DOUBLED * len(stand.stems):
+        run.doubt(
+            f"The passes of {file.path.name} do not line up: {doubled} of its {len(stand.stems)} stems show "
+            "twice, or in shifted halves. Their DBH allows for that, but their volume does not. "
+            "Register the scans again, or measure one pass alone."
+        )
     if stand.terrain is None:
         run.warn(
             f"{file.path} shows no ground: DBH is taken up from each stem's lowest point, with no heights."

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.clouds.cloud_files import Cloud, CloudFile, join_clouds, open_cloud, thin_chunks
+from stemwalk_station.formats.clouds.cloud_files import Cloud, CloudFile, join_clouds, open_cloud
+from stemwalk_station.formats.clouds.thinning import thin_chunks
 from stemwalk_station.formats.gis.crs import frame_at
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.geometry.frame import Frame
@@ -23,6 +25,8 @@ _COARSE_VOXEL_M = 0.012  # thinning beyond this would cost DBH accuracy
 _CONVINCING_SECTIONS = 10  # branches that happen to stand upright do not give so many
 _Y_UP = np.array([[1.0, 0, 0], [0, 0, -1], [0, 1, 0]])
 _TURNS = {"z up": np.eye(3), "y up": _Y_UP, "y down": _Y_UP.T}
+_USUAL = {"z up": 6, "y up": 2, "y down": 1}  # scanners write z up, and phones y up
+_SOME_GROUND = 0.05  # of the plan, as around one trunk
 
 
 @dataclass(frozen=True)
@@ -61,11 +65,9 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
     way, scan = ("z up", measured("z up")) if file.crs else _right_way_up(file, sample_m, measured)
     if way != "z up":
         axes = "x, -z, y" if way == "y up" else "x, z, -y"
-        run.warn(f"{file.path} has {way}: the results' x, y, z are its {axes}.")
+        run.assume(f"{file.path.name} has {way}: the results' x, y, z are its {axes}.")
     if voxel_m:
-        run.warn(
-            f"{file.path} was thinned to one point in each {100 * voxel_m:.1f} cm cube; so is cloud.laz."
-        )
+        run.assume(f"{file.path.name} was thinned to points {100 * voxel_m:.1f} cm apart; so is cloud.laz.")
     if scan.stand.stems:
         checks.warn_of_doubts(file, scan.stand, run)
     else:
@@ -78,9 +80,13 @@ def _right_way_up(
 ) -> tuple[str, _Scan]:
     """A file in no CRS may have y up. A tall stem settles it, or else open ground, or else the best stems."""
 
-    def has_open_ground(way: str) -> bool:
+    @cache
+    def open_ground(way: str) -> float:
         turned_m = sample_m @ _TURNS[way].T
-        return open_ground_share(turned_m, find_ground(turned_m)) > checks.OPEN_GROUND
+        return open_ground_share(turned_m, find_ground(turned_m))
+
+    def has_open_ground(way: str) -> bool:
+        return open_ground(way) > checks.OPEN_GROUND
 
     if checks.is_too_tall(file, sample_m):  # not in metres, or a wide plot that lies on its side
         ways = [way for way in _TURNS if not checks.is_too_tall(file, sample_m @ _TURNS[way].T)]
@@ -97,13 +103,14 @@ def _right_way_up(
             return way, scans[way]
         if way == "z up" and has_open_ground(way):
             return way, scans[way]
-    best = max(
-        scans,
-        key=lambda way: (
-            has_open_ground(way),
-            (_sections_found(scans[way].stand) + 1) * (3 if way == "z up" else 1),
-        ),
-    )
+
+    def likelihood(way: str) -> tuple[bool, bool, int]:
+        """A stem on its head is still a stem, so any bare ground under it counts for more than its length."""
+        sections = _sections_found(scans[way].stand)
+        is_rooted = sections > 0 and open_ground(way) > _SOME_GROUND
+        return has_open_ground(way), is_rooted, (sections + 1) * _USUAL[way]
+
+    best = max(scans, key=likelihood)
     return best, scans[best]
 
 
@@ -125,7 +132,7 @@ def _without_strays(cloud: Cloud, path: Path, run: Run) -> Cloud:
     near = ((cloud.xyz_m > low_m - margin_m) & (cloud.xyz_m < high_m + margin_m)).all(axis=1)
     if near.all():
         return cloud
-    run.warn(f"{path}: {np.count_nonzero(~near):,} points far from the rest were left out.")
+    run.assume(f"{path.name}: {np.count_nonzero(~near):,} points far from the rest were left out.")
     return cloud.select(near)
 
 

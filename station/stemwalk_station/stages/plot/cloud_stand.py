@@ -26,13 +26,19 @@ def stand_from_cloud(
         is_ground = ground_points(above_m) & (terrain is not None)
     with run.timed("stems"), ThreadPoolExecutor(1) as pool:
         linking = pool.submit(link_cloud, xyz_m, above_m)
-        chains = find_chains(xyz_m, above_m, footing, settings.breast_height_m)
-        stems, chains = measure_stems(xyz_m, chains, terrain, settings.breast_height_m)
+        chains, unsure = find_chains(xyz_m, above_m, footing, settings.breast_height_m)
+        stems, chains, possible = measure_stems(xyz_m, chains, unsure, terrain, settings.breast_height_m)
     with run.timed("heights"):
         stem_of = np.where(
             is_ground, -1, label_points(xyz_m, above_m, [chain.line for chain in chains], linking.result())
         )
         stems = estimate_heights(find_tops(xyz_m, above_m, stem_of, stems, chains), prior=SCANNED_FORM)
     return Stand(
-        xyz_m=xyz_m, colours=colours, is_ground=is_ground, stem_of=stem_of, terrain=terrain, stems=stems
+        xyz_m=xyz_m,
+        colours=colours,
+        is_ground=is_ground,
+        stem_of=stem_of,
+        terrain=terrain,
+        stems=stems,
+        possible_stems=possible,
     )

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_shared.errors import StemwalkError
-from stemwalk_station.formats.clouds.cloud_files import GROUND, thin_chunks
+from stemwalk_station.formats.clouds.cloud_files import GROUND
+from stemwalk_station.formats.clouds.thinning import thin_chunks
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.report.drawing import PALETTE
 from stemwalk_station.stages.engine.run import Run

@@ -20,6 +20,11 @@ class Chain:
         return self.pieces.centre_m[:, 2]
 
     @cached_property
+    def foot(self) -> complex:
+        """Where the lowest piece stands, east and north."""
+        return complex(*self.pieces.centre_m[0, :2])
+
+    @cached_property
     def noise_m(self) -> float:
         """The scatter of the bark's points low on the stem."""
         return float(np.median(self.pieces.noise_m[:6]))

@@ -9,7 +9,8 @@ from stemwalk_station.stems.cylinders import SQUASH, Cylinders, PointIndex, fit_
 from stemwalk_station.stems.rules import LEAST_DIAMETER_M
 from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.stems.scan.seeds import MOST_LEAN, MOST_RADIUS_M, WINDOW_M, find_seeds, sharper_seeds
-from stemwalk_station.stems.scan.vetting import FLAT_DEG, vet_chains
+from stemwalk_station.stems.scan.vetting import FLAT_DEG, Vetting
+from stemwalk_station.terrain.ground import ground_noise_m
 from stemwalk_station.terrain.model import Terrain, level_ground
 
 _SEED_BAND_M = (0.5, 0.5 + 4 * WINDOW_M)  # reaches over most shrubs
@@ -20,20 +21,24 @@ _TAPER_PER_M = 0.03
 
 def find_chains(
     xyz_m: np.ndarray, above_m: np.ndarray, terrain: Terrain, breast_height_m: float
-) -> list[Chain]:
-    """The stems, each with a rough radius all the way up. `above_m` is each point's height over `terrain`."""
+) -> tuple[list[Chain], list[tuple[Chain, str]]]:
+    """The stems, each with a rough radius all the way up; and the possible stems, each with its reason.
+
+    `above_m` is each point's height over `terrain`.
+    """
     standing = above_m > 0.12
     with ThreadPoolExecutor(1) as pool:
         indexing = pool.submit(lambda: PointIndex(xyz_m[standing], voxel_m=0.02))
         seeds = find_seeds(xyz_m, above_m, *_SEED_BAND_M)
     if len(seeds) == 0:
-        return []
+        return [], []
     index = indexing.result()
     starts, noise_m = _starts(index, seeds)
     # A close-up of a trunk cannot show the length that is asked of a stem in a plot.
     least_length_m = min(_LEAST_LENGTH_M, 0.5 * (np.percentile(above_m[standing], 99) - _SEED_BAND_M[0]))
-
+    vetting = Vetting(index, terrain, breast_height_m, least_length_m, ground_noise_m(above_m))
     stems: list[Chain] = []
+    tried: list[Chain] = []
     # A seed waits while a better one on its line is followed. The plain ones go first, and rule out the most.
     for least_contrast in (8, 0, 0):
         leads = _leaders(starts, (starts.contrast > least_contrast) & (starts.arc_deg > 15 * least_contrast))
@@ -43,11 +48,12 @@ def find_chains(
         reach_m = 2.5 + boles.centre_m[:, 2] - terrain.height_at(boles.centre_m)
         singles = [Chain(boles[np.array([i])]) for i in range(len(boles))]
         followed = _follow(index, singles, terrain, noise_m, reach_m, both_ways=True)
-        stems = vet_chains(index, followed, stems, terrain, breast_height_m, least_length_m)
+        tried += followed
+        stems += vetting.further_stems(followed, stems)
         starts = starts[~_repeats(starts, boles) & ~_on_any(starts, stems)]
-    return (
-        _follow(index, stems, terrain, noise_m, np.full(len(stems), np.inf), both_ways=False) if stems else []
-    )
+    if stems:
+        stems = _follow(index, stems, terrain, noise_m, np.full(len(stems), np.inf), both_ways=False)
+    return stems, vetting.possible_stems(tried, stems)
 
 
 def under_cloud(xyz_m: np.ndarray) -> Terrain:

@@ -1,13 +1,14 @@
 """Measure each stem of a cloud by a forester's rules: breast height, DBH, stem curve and forks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.cylinders import PointIndex, frames_along, margin_for
 from stemwalk_station.stems.girth import fit_girth, unseen_girth_se
-from stemwalk_station.stems.records import Section, Stem
+from stemwalk_station.stems.records import PossibleStem, Section, Stem
 from stemwalk_station.stems.rules import (
     LEAST_DIAMETER_M,
     SHORT_ARC_DEG,
@@ -17,45 +18,61 @@ from stemwalk_station.stems.rules import (
     with_forks,
 )
 from stemwalk_station.stems.scan.chain import Chain
+from stemwalk_station.stems.scan.doubles import copies, mend_doubles
+from stemwalk_station.stems.scan.furrows import ridge_height_m
 from stemwalk_station.terrain.model import Terrain
 
 _BLUR_PER_M = 0.015  # the error that this adds to a section, as a share of it, for each metre up
+_TAPER_PER_M = 0.04  # of the diameter: what a section away from breast height may be off by
 _LEAST_ARC_DEG, _RING_DEG = 50, 330
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
 _MOST_POINTS = 2000  # in a cut
 _PICTURE_POINTS = 400
+_COPY = "It seems to be its neighbour again, from a pass of the scanner that does not line up."
 _STEPS_M = (0.3, -0.3, 0.6, -0.5, 1.0, 1.4, 1.9)  # where to try when breast height is hidden
 
 
 def measure_stems(
-    xyz_m: np.ndarray, chains: list[Chain], terrain: Terrain | None, breast_height_m: float
-) -> tuple[list[Stem], list[Chain]]:
-    """The stems from 5 cm up, with their chains. No tops or heights yet.
+    xyz_m: np.ndarray,
+    chains: list[Chain],
+    unsure: list[tuple[Chain, str]],
+    terrain: Terrain | None,
+    breast_height_m: float,
+) -> tuple[list[Stem], list[Chain], list[PossibleStem]]:
+    """The stems from 5 cm up with their chains, and the possible stems. No tops or heights yet.
 
     Without terrain they are measured at breast height over their lowest point.
     """
-    if not chains:
-        return [], []
+    if not chains and not unsure:
+        return [], [], []
     if terrain is not None:
         low, above_m = terrain.under(xyz_m, breast_height_m + 2.3)
         xyz_m = xyz_m[low[above_m > breast_height_m - 1.1]]
-    index = PointIndex(xyz_m)
-    feet_m = np.array([chain.pieces.centre_m[0] for chain in chains])
-    stems, kept = [], []
-    for chain, foot_m in zip(chains, feet_m, strict=True):
-        near = np.flatnonzero(
-            np.linalg.norm(feet_m[:, :2] - foot_m[:2], axis=1) < 3 * chain.line.radius_at(0) + 1
-        )
+    index, feet = PointIndex(xyz_m), np.array([chain.foot for chain in chains])
+    stems, kept, possible = [], [], []
+    for chain, reason in [*((chain, None) for chain in chains), *unsure]:
+        near = np.flatnonzero(np.abs(feet - chain.foot) < 3 * chain.pieces.radius_m[0] + 1)
         neighbours = [chains[i] for i in near if chains[i] is not chain]
         stem = _measure(index, chain, neighbours, terrain, breast_height_m)
-        diameter_m = (
-            stem.breast.diameter_cm / 100 if stem.breast else 2 * chain.line.radius_at(stem.centre_m[2])
-        )
+        radius_m = stem.breast.diameter_cm / 200 if stem.breast else chain.line.radius_at(stem.centre_m[2])
         shows_bark = stem.curve or (stem.breast and flags.HIDDEN not in stem.flags)
-        if diameter_m >= LEAST_DIAMETER_M and (shows_bark or np.median(chain.pieces.contrast) > 10):
+        if 2 * radius_m < LEAST_DIAMETER_M:
+            continue
+        if reason or not (shows_bark or np.median(chain.pieces.contrast) > 10):
+            possible.append(PossibleStem(stem, reason or "No plain bark shows on it."))
+        else:
             stems.append(stem)
             kept.append(chain)
-    return with_forks(stems, [chain.line for chain in kept]), kept
+
+    mended = zip(mend_doubles(index, stems, kept), kept, strict=True)
+    pairs = [(stem, chain) for stem, chain in mended if stem is not None]
+    repeats = copies([stem for stem, _ in pairs])
+    possible += [PossibleStem(pairs[i][0], _COPY) for i in repeats]
+    originals = set(repeats.values())
+    stems = [one.flagged(flags.DOUBLED) if i in originals else one for i, (one, _) in enumerate(pairs)]
+    listed = [i for i in range(len(pairs)) if i not in repeats]
+    kept = [pairs[i][1] for i in listed]
+    return with_forks([stems[i] for i in listed], [chain.line for chain in kept]), kept, possible
 
 
 def _measure(
@@ -76,6 +93,9 @@ def _measure(
         steps_m = _STEPS_M if terrain else (*_STEPS_M, middle_m - breast_height_m)
         breast = next(filter(None, (cut(breast_height_m + step_m) for step_m in steps_m)), None)
         marks.append(flags.HIDDEN)
+        if breast is not None:
+            taper_cm = _TAPER_PER_M * (breast.along_m - breast_height_m) * breast.diameter_cm
+            breast = replace(breast, se_cm=float(np.hypot(breast.se_cm, taper_cm)))
     elif (above := _above_swelling(breast, curve, cut)) is not None:
         breast = above
         marks.append(flags.SWELLING)
@@ -125,16 +145,17 @@ def _cut(
     strays = strays_m > 0.3 * radius_m + noise_m and not (is_ring and girth.on_bark.mean() > 0.5)
     if strays or girth.residual_m > 2.5 * noise_m + 0.05 * radius_m:
         return None
+    ridges_m = ridge_height_m(points_m, girth)
     return Section(
         along_m=along_m,
         centre_m=centre_m + girth.centre_m @ frame[:2],
-        diameter_cm=100 * girth.diameter_m,
+        diameter_cm=100 * (girth.diameter_m + 2 * ridges_m),
         se_cm=100 * girth.se_m,
         shape=girth.shape,
         arc_deg=girth.arc_deg,
         residual_cm=100 * girth.residual_m,
         count=int(girth.on_bark.sum()),
-        outline_m=girth.outline_m,
+        outline_m=girth.outline_m * (1 + 2 * ridges_m / girth.diameter_m),
         points_m=points_m[:: len(points_m) // _PICTURE_POINTS + 1] - girth.centre_m,
     )
 
