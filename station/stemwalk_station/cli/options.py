@@ -16,6 +16,9 @@ OutCrs = Annotated[
     str | None,
     Option(metavar="EPSG:N", help="CRS of the results, projected in metres. Default: the input's, or UTM."),
 ]
+ZUnit = Annotated[
+    str | None, Option(metavar="m|ft", help="The unit of the input's heights, whatever the file says.")
+]
 Boundary = Annotated[
     str | None,
     Option(

@@ -1,19 +1,27 @@
 """Join flight lines into flights that start and end above home."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 import shapely
 from shapely.geometry.base import BaseGeometry
 
 from stemwalk_station.flight.clearance import STEP_M, Airspace, Ground, Unflyable
+from stemwalk_station.flight.corridor import Corridor
 from stemwalk_station.flight.lines import lay_lines, likely_directions, order_lines
 from stemwalk_station.flight.spacing import Spacing
 
-CLIMB_M_S, DESCENT_M_S, TURN_S = 3.0, 2.0, 4.0
+# The slowest defaults of the autopilots: ArduPilot's WPNAV_SPEED_UP and WPNAV_SPEED_DN. PX4 has 3 and 1.5.
+CLIMB_M_S, DESCENT_M_S = 2.5, 1.5
+TURN_S = 4.0
+_SPEED_STEP_M_S = 0.1  # never 0, which Litchi reads as "cruise"
 _SHORTEST_SHARE = 0.1  # of a battery: a line is not cut into shorter pieces than this
+
+
+_Kind = Literal["line", "turn", "transit"]  # transit is from home or back to it
 
 
 class OutOfReach(Exception):
@@ -26,6 +34,7 @@ class Flight:
 
     xyz_m: np.ndarray  # (n, 3); z is an elevation
     shooting: np.ndarray  # (n,) bool: the camera runs from this waypoint to the next
+    speeds_m_s: np.ndarray  # (n,) from this waypoint to the next
     seconds: float  # with take-off and landing
 
     @property
@@ -75,7 +84,7 @@ def plan_route(
     Without a home, the drone takes off where the first line starts.
     """
     _check_covered(area, airspace.ground)
-    refusals = []
+    refusals, corridor = [], Corridor(area, math.hypot(spacing.line_m, spacing.shot_m) / 2 + 1)
     for within_hull in (False, True):
         grids = {}
         for direction in likely_directions(area) if direction_deg is None else [direction_deg]:
@@ -88,7 +97,7 @@ def plan_route(
                 across = lay_lines(area, direction + 90, spacing.line_m, spacing.shot_m, within_hull)
                 lines = np.vstack([lines, order_lines(across, lines[-1, 1])]) if len(across) else lines
             try:
-                builder = _Builder(airspace, spacing, lines[0, 0] if home_m is None else home_m)
+                builder = _Builder(airspace, corridor, spacing, lines[0, 0] if home_m is None else home_m)
                 whole = builder.flight(list(lines))
                 return Route(
                     home_m=builder.home_m,
@@ -124,22 +133,30 @@ def _rough_seconds(lines: np.ndarray, ground: Ground, spacing: Spacing) -> float
 
 
 class _Builder:
-    def __init__(self, airspace: Airspace, spacing: Spacing, home_m: np.ndarray) -> None:
-        self._airspace, self._spacing = airspace, spacing
+    def __init__(self, airspace: Airspace, corridor: Corridor, spacing: Spacing, home_m: np.ndarray) -> None:
+        self._airspace, self._corridor, self._spacing = airspace, corridor, spacing
         above_m = airspace.leg(home_m, home_m)[0]
         self.home_m = np.append(home_m, airspace.ground.under(home_m[None])[0])
         self._up_and_down_s = (above_m[2] - self.home_m[2]) * (1 / CLIMB_M_S + 1 / DESCENT_M_S)
 
     def flight(self, lines: list[np.ndarray]) -> Flight:
         corners = [self.home_m[:2], *np.vstack(lines), self.home_m[:2]]
-        points, shooting, seconds = [self._airspace.leg(corners[0], corners[0])[0]], [], self._up_and_down_s
-        for number, (_, end) in enumerate(pairwise(corners)):
-            if math.dist(points[-1][:2], end) >= STEP_M:
-                leg = self._airspace.leg(points[-1][:2], end)
+        points, seconds = [self._airspace.leg(corners[0], corners[0])[0]], self._up_and_down_s
+        shooting: list[bool] = []
+        speeds_m_s: list[float] = []
+        for number, end in enumerate(corners[1:]):
+            kind: _Kind = "line" if number % 2 else "transit" if number in (0, len(corners) - 2) else "turn"
+            for leg in self._legs(points[-1][:2], end, kind):
                 points += list(leg[1:])
-                shooting += [number % 2 == 1] * (len(leg) - 1)
-                seconds += self._seconds(leg, transit=number in (0, len(corners) - 2))
-        return Flight(np.array(points), np.array([*shooting, False]), float(seconds))
+                shooting += [kind == "line"] * (len(leg) - 1)
+                speeds_m_s += self._speeds_m_s(leg, kind).tolist()
+                seconds += self._seconds(leg, kind)
+        return Flight(
+            np.array(points),
+            np.array([*shooting, False]),
+            np.append(speeds_m_s, speeds_m_s[-1]),
+            float(seconds),
+        )
 
     def split(self, lines: list[np.ndarray], battery_s: float) -> list[Flight]:
         """Change batteries between lines, and within a line only if it is too long for one."""
@@ -149,13 +166,14 @@ class _Builder:
             spent_s, here = self._up_and_down_s, home
             while waiting:
                 start, end = waiting[-1]
-                more_s = self._between_s(here, start, transit=not taken) + self._between_s(start, end)
-                if spent_s + more_s + self._between_s(end, home, transit=True) <= battery_s:
+                line_s = self._between_s(start, end, "line")
+                more_s = self._between_s(here, start, "turn" if taken else "transit") + line_s
+                if spent_s + more_s + self._between_s(end, home, "transit") <= battery_s:
                     taken.append(waiting.pop())
                     spent_s, here = spent_s + more_s, end
                 elif taken:
                     break
-                elif self._between_s(start, end) < max(_SHORTEST_SHARE * battery_s, 2 * TURN_S):
+                elif line_s < max(_SHORTEST_SHARE * battery_s, 2 * TURN_S):
                     raise OutOfReach
                 else:
                     middle = (start + end) / 2
@@ -163,17 +181,28 @@ class _Builder:
             parts.append(self.flight(taken))
         return parts
 
-    def _between_s(self, start: np.ndarray, end: np.ndarray, transit: bool = False) -> float:
-        return (
-            self._seconds(self._airspace.leg(start, end), transit) if math.dist(start, end) >= STEP_M else 0.0
-        )
+    def _legs(self, start: np.ndarray, end: np.ndarray, kind: _Kind) -> Iterator[np.ndarray]:
+        """The waypoints (n, 3) of each straight stretch."""
+        for corner in [end] if kind == "line" else self._corridor.way(start, end):
+            if math.dist(start, corner) >= STEP_M:
+                yield self._airspace.leg(start, corner)
+                start = corner
 
-    def _seconds(self, leg: np.ndarray, transit: bool) -> float:
-        """A multirotor holds the straight line between waypoints, and slows down where that is steep."""
+    def _between_s(self, start: np.ndarray, end: np.ndarray, kind: _Kind) -> float:
+        return sum(self._seconds(leg, kind) for leg in self._legs(start, end, kind))
+
+    def _speeds_m_s(self, leg: np.ndarray, kind: _Kind) -> np.ndarray:
+        """Slow enough to climb and sink, whether the autopilot takes a speed as level or along the slope."""
         east, north, up = np.diff(leg, axis=0).T
-        speed_m_s = self._spacing.transit_m_s if transit else self._spacing.speed_m_s
-        limits_s = [np.hypot(east, north) / speed_m_s, up / CLIMB_M_S, -up / DESCENT_M_S]
-        return float(np.max(limits_s, axis=0).sum()) + TURN_S
+        rise_s = np.maximum(up / CLIMB_M_S, -up / DESCENT_M_S) + 0.01  # heights are exported in centimetres
+        steps = np.floor(np.hypot(east, north) / rise_s / _SPEED_STEP_M_S).clip(1)
+        most_m_s = self._spacing.transit_m_s if kind == "transit" else self._spacing.speed_m_s
+        return np.minimum((steps * _SPEED_STEP_M_S).round(1), most_m_s)
+
+    def _seconds(self, leg: np.ndarray, kind: _Kind) -> float:
+        """With the speeds taken along the slope, which is the slower reading."""
+        length_m = np.linalg.norm(np.diff(leg, axis=0), axis=1)
+        return float(np.sum(length_m / self._speeds_m_s(leg, kind))) + TURN_S
 
 
 def above_ground_m(flight: Flight, ground: Ground) -> tuple[float, float]:

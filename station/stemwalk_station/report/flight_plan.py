@@ -61,7 +61,9 @@ def plan_page(
         f"Take off at home: {lat:.6f}, {lon:.6f}. Every height in the mission is above that point, whose "
         f"elevation is {elevation}. From anywhere else, every height is wrong.",
         f"Set the return-to-home height to at least {figures['failsafe_height_m']} m.",
-        "The plan knows nothing of masts, cables, airspace or people. Holes in the outline are flown over.",
+        "The plan knows nothing of masts, cables, airspace or people.",
+        "The route goes at most {outside_m:.0f} m outside the area. Where it climbs or sinks steeply, "
+        "it slows to as little as {slowest_m_s:g} m/s.".format(**figures),
         *[_LITCHI] * files[0].lower().endswith(".csv"),
     ]
     parts = list(zip(files[len(files) > 1 :], route.parts, strict=True))

@@ -1,6 +1,8 @@
 import csv
 import json
 import zipfile
+from contextlib import nullcontext
+from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,6 +15,8 @@ from pyproj import Transformer
 from stemwalk_shared import InputError
 from stemwalk_station import plan_flight
 from stemwalk_station.flight.control import suggest_control
+from stemwalk_station.formats.gis.rasters import write_raster
+from stemwalk_station.geometry.grid import Grid
 
 NZTM = "EPSG:2193"
 CORNER = np.array([1802139.11, 5467295.5])  # of steep_nz, which is 278 by 195 m
@@ -58,7 +62,8 @@ def read_waypoints(path):
     """Waypoints (x, y, elevation), and the trigger distance on the leg that leaves each."""
     header, *lines = path.read_text().splitlines()
     rows = np.array([line.split("\t") for line in lines], float)
-    assert header == "QGC WPL 110" and rows[0, 2] == 0 and set(rows[1:, 2]) == {3}
+    assert header == "QGC WPL 110" and rows[0, 2] == 0
+    assert (rows[1:, 2] == np.where(np.isin(rows[1:, 3], (16, 22)), 3, 2)).all()  # or PX4 refuses them
     points, triggers = [], [0.0]
     for row in rows[1:]:
         if row[3] == 16:
@@ -67,6 +72,17 @@ def read_waypoints(path):
         elif row[3] == 206:
             triggers[-1] = row[4]
     return np.array(points), np.array(triggers[1:]), np.array([*TO_GRID(rows[0, 9], rows[0, 8]), rows[0, 10]])
+
+
+def speeds(path):
+    """On the leg that leaves each waypoint."""
+    found = [np.nan]
+    for row in np.loadtxt(path, skiprows=2):
+        if row[3] == 16:
+            found.append(found[-1])
+        elif row[3] == 178:
+            found[-1] = row[5]
+    return np.array(found[1:])
 
 
 def along(points, step_m):
@@ -93,6 +109,9 @@ def check_safe(path, ground, height_m, canopy_m, ceiling_m=120):
     above_m = flown[:, 2] - ground(flown)
     assert max(0.9 * height_m, canopy_m + 5) <= above_m.min() <= above_m.max() <= ceiling_m
     assert np.linalg.norm(np.diff(points, axis=0), axis=1).min() > 0.6
+    east, north, up = np.diff(points, axis=0).T
+    rate_m_s = speeds(path)[:-1] * up / np.hypot(east, north)
+    assert rate_m_s.min() > -1.51 and rate_m_s.max() < 2.51
 
 
 def test_spacing_is_qgroundcontrols(tmp_path, stemwalk):
@@ -105,11 +124,16 @@ def test_spacing_is_qgroundcontrols(tmp_path, stemwalk):
         assert set(triggers) == {0, shot_m} and set(points[:, 2]) == {100}
         assert np.diff(np.sort(points[triggers > 0, 1])) == pytest.approx(line_m, abs=0.05)
 
-    done = stemwalk("drone", "plan", area, "-o", out, "--camera", camera, "--height", 100, "--overlap", 80)
+    asked = "drone", "plan", area, "-o", out, "--camera", camera, "--height", 100, "--overlap", 80
+    done = stemwalk(*asked)
+    assert done.returncode == 2 and not out.exists()
+    assert all(option in done.stderr for option in ("--terrain", "--level-ground", "--canopy-height"))
+    done = stemwalk(*asked, "--level-ground", "--canopy-height", 0)
     assert "41.41 m between lines, 31.06 m between shots" in done.stdout
-    assert "--canopy-height was not given" in done.stderr
     check(41.41, 31.06)
-    figures = plan_flight(area, out, camera=camera, height_m=100, overlap_percent=80, canopy_height_m=25)
+    figures = plan_flight(
+        area, out, camera=camera, height_m=100, overlap_percent=80, canopy_height_m=25, level_ground=True
+    )
     assert round(figures["line_spacing_m"], 2) == 31.06
     check(31.06, 23.29)
 
@@ -152,6 +176,7 @@ def test_the_litchi_file_has_its_46_columns(exports, shared_data):
     assert lines[0] == (shared_data / "photos/missions/litchi_waypoints.csv").read_text().splitlines()[0]
     assert {line.count(",") for line in lines} == {45}
     rows = list(csv.DictReader(lines))
+    assert [float(row["speed(m/s)"]) for row in rows] == speeds(exports / "m.waypoints").tolist()
     assert {row["altitudemode"] for row in rows} == {"0"}
     points = [(row["latitude"], row["longitude"], row["altitude(m)"]) for row in rows]
     check_same(exports, points, [max(0, float(row["photo_distinterval"])) for row in rows])
@@ -169,7 +194,15 @@ def test_the_kmz_uses_only_what_djis_own_files_do(exports, shared_data, name, he
 
     ours, missions = parsed(exports / "m.kmz", name), shared_data / "photos/missions"
     real = parsed(missions / "waypoint.kmz", name)
-    assert nesting(ours) <= nesting(real) | nesting(parsed(missions / "mapping3d.kmz", "waylines.wpml"))
+    # DJI's reference requires these two, though the samples lack them there.
+    documented = {
+        (f"{KML}Placemark", f"{WPML}useGlobalHeight"),
+        (f"{WPML}payloadParam", f"{WPML}imageFormat"),
+    }
+    assert (documented <= nesting(ours)) == (name == "template.kml")
+    assert nesting(ours) - documented <= nesting(real) | nesting(
+        parsed(missions / "mapping3d.kmz", "waylines.wpml")
+    )
     for part in (f".//{KML}Folder", f".//{KML}Placemark"):
         assert {e.tag for e in real.find(part)} - {e.tag for e in ours.find(part)} <= set()
     assert "relativeToStartPoint" in ours.itertext()
@@ -178,6 +211,9 @@ def test_the_kmz_uses_only_what_djis_own_files_do(exports, shared_data, name, he
     points = [
         [*m.findtext(f".//{KML}coordinates").split(",")[::-1], m.findtext(WPML + height)] for m in marks
     ]
+    assert [float(m.findtext(f"{WPML}waypointSpeed")) for m in marks] == speeds(
+        exports / "m.waypoints"
+    ).tolist()
     triggers = np.zeros(len(marks))
     for group in ours.iter(f"{WPML}actionGroup"):
         first, last = (int(group.findtext(f"{WPML}actionGroup{end}Index")) for end in ("Start", "End"))
@@ -252,9 +288,9 @@ def test_random_outlines_on_steep_ground_are_covered_and_cleared(tmp_path, dtm, 
 def test_battery_parts_share_the_lines_and_replace_old_parts(tmp_path, dtm, ground):
     area, out = outline(tmp_path / "a.geojson", NOTCHED), tmp_path / "m.waypoints"
     (tmp_path / "m-battery-9.waypoints").write_text("from an older plan")
-    figures = plan_flight(area, out, terrain=dtm, battery_minutes=6, **SETTINGS)
+    figures = plan_flight(area, out, terrain=dtm, battery_minutes=7, **SETTINGS)
     parts = sorted(tmp_path.glob("m-battery-*"))
-    assert len(parts) == figures["batteries"] >= 3 and figures["minutes"] <= 6 * len(parts)
+    assert len(parts) == figures["batteries"] >= 3 and figures["minutes"] <= 7 * len(parts)
     shots = [np.array(list(photos(*read_waypoints(path)[:2]))) for path in (out, *parts)]
     assert np.vstack(shots[1:]) == pytest.approx(shots[0], abs=0.02)
 
@@ -266,6 +302,7 @@ def test_a_line_longer_than_a_battery_is_cut(tmp_path):
         tmp_path / "m.waypoints",
         battery_minutes=8,
         speed_m_s=15,
+        level_ground=True,
         **SETTINGS | {"camera": "mavic-3e", "overlap_percent": 95, "side_overlap_percent": 60},
     )
     assert figures["lines"] == 1 < figures["batteries"]
@@ -290,9 +327,89 @@ def test_a_terrain_in_feet_and_an_outline_without_a_crs(tmp_path, dtm, ground):
     area = outline(tmp_path / "a.shp", NOTCHED, "ESRI Shapefile", NZTM)
     area.with_suffix(".prj").unlink()
     with pytest.raises(InputError, match="names no CRS"):
-        plan_flight(area, tmp_path / "m.waypoints", **SETTINGS)
-    plan_flight(area, tmp_path / "m.waypoints", terrain=tmp_path / "feet.tif", crs=NZTM, **SETTINGS)
+        plan_flight(area, tmp_path / "m.waypoints", level_ground=True, **SETTINGS)
+    plan_flight(
+        area, tmp_path / "m.waypoints", terrain=tmp_path / "feet.tif", crs=NZTM, z_unit="ft", **SETTINGS
+    )
     check_safe(tmp_path / "m.waypoints", ground, 80, 35)
+
+
+def terrain(path, z, crs=NZTM, unit=None):
+    """A function of metres east and north of CORNER, on cells of 2 m."""
+    grid = Grid.covering((*CORNER - 60, *CORNER + 460), 2.0)
+    east, north = np.moveaxis(grid.centres(*np.indices(grid.shape)) - CORNER, -1, 0)
+    if crs != NZTM:  # the same projection, in feet
+        grid = Grid(grid.west_m / 0.3048, grid.north_m / 0.3048, 2 / 0.3048, grid.shape)
+    write_raster(path, z(east, north) + 0.0 * east, grid, crs, unit=unit)
+    return path
+
+
+IN_FEET = "+proj=tmerc +lon_0=173 +k=0.9996 +x_0=1600000 +y_0=10000000 +ellps=GRS80 +units=ft"
+
+
+@pytest.mark.parametrize(
+    ("crs", "label", "true_unit", "slope", "asked"),
+    [
+        (NZTM, "foot", "m", 0.2, True),
+        (NZTM, None, "ft", 0.5, True),
+        (IN_FEET, None, "m", 0.2, True),
+        (IN_FEET, "metre", "ft", 0.2, True),
+        (IN_FEET, "foot", "ft", 0.2, False),
+    ],
+)
+def test_a_doubtful_unit_of_the_terrain_is_asked_about(tmp_path, crs, label, true_unit, slope, asked):
+    unit_m = {"m": 1, "ft": 0.3048}[true_unit]
+    model = terrain(tmp_path / "t.tif", lambda x, y: (500 + slope * x) / unit_m, crs, label)
+    area, out = outline(tmp_path / "a.geojson", shapely.box(0, 0, 200, 100)), tmp_path / "m.waypoints"
+    if asked:
+        with pytest.raises(InputError, match="--z-unit"):
+            plan_flight(area, out, terrain=model, **SETTINGS)
+    plan_flight(area, out, terrain=model, z_unit=true_unit if asked else None, **SETTINGS)
+    check_safe(out, lambda xy: 500 + slope * (xy[:, 0] - CORNER[0]), 80, 35)
+
+
+@pytest.mark.parametrize(
+    ("z", "cause"),
+    [
+        (lambda x, y: np.where(np.hypot(x - 90, y - 50) < 12, 0, 30 + 0.02 * x), "void of zeros"),
+        (lambda x, y: np.where(x > 150, -99, 400.0), "void of zeros"),
+        (lambda x, y: 0, "exactly 0 all over"),
+        (lambda x, y: np.maximum(0.1 * (x - 50), 0), None),  # a shore
+        (lambda x, y: np.where(x > 215, 0, 400.0), None),  # a void beside the route
+    ],
+)
+def test_a_void_of_zeros_is_a_gap_and_the_sea_is_not(tmp_path, z, cause):
+    area, out = outline(tmp_path / "a.geojson", shapely.box(0, 0, 200, 100)), tmp_path / "m.waypoints"
+    with pytest.raises(InputError, match=cause) if cause else nullcontext():
+        plan_flight(area, out, terrain=terrain(tmp_path / "t.tif", z), **SETTINGS)
+        check_safe(out, lambda xy: z(*(xy[:, :2] - CORNER).T), 80, 35)
+
+
+def test_a_cliff_is_climbed_on_a_ramp(tmp_path):
+    def z(x, y):
+        return 200 + 30.0 * (x > 100)
+
+    area, out = outline(tmp_path / "a.geojson", shapely.box(0, 0, 200, 60)), tmp_path / "m.waypoints"
+    plan_flight(area, out, terrain=terrain(tmp_path / "t.tif", z), direction_deg=90, **SETTINGS)
+    check_safe(out, lambda xy: z(*(xy[:, :2] - CORNER).T), 80, 35)
+    assert speeds(out).min() >= 0.3
+
+
+@pytest.mark.parametrize("direction_deg", [None, 0, 50, 90])
+@pytest.mark.parametrize("bay", [shapely.box(90, 70, 290, 400), shapely.Point(190, 150).buffer(100)])
+def test_turns_and_the_way_home_go_round_a_bay_or_a_hole(tmp_path, bay, direction_deg):
+    shape = shapely.box(0, 0, 380, 300).difference(bay)
+    figures = plan_flight(
+        outline(tmp_path / "a.geojson", shape),
+        tmp_path / "m.waypoints",
+        level_ground=True,
+        direction_deg=direction_deg,
+        battery_minutes=10,
+        **SETTINGS,
+    )
+    flown = np.vstack([along(read_waypoints(Path(name))[0], 1) for name in figures["files"]])
+    outside_m = shapely.distance(shape, shapely.points(flown[:, :2] - CORNER)).max()
+    assert outside_m < 12 and figures["outside_m"] == pytest.approx(outside_m, abs=1)
 
 
 @pytest.mark.parametrize(
@@ -306,6 +423,8 @@ def test_a_terrain_in_feet_and_an_outline_without_a_crs(tmp_path, dtm, ground):
         ({"camera": "phantom"}, "not a known camera"),
         ({"home": (175.4, -40.9)}, "latitude first"),
         ({"home": (-40.925, 175.4)}, "gap or ends"),
+        ({"canopy_height_m": None}, "--canopy-height"),
+        ({"level_ground": True}, "only one"),
         ({"battery_minutes": 2}, "too short"),
         ({"gap": np.s_[120:123, 60:63]}, "gap or ends"),
     ],

@@ -9,7 +9,8 @@ _SUMMARY = """\
 {ground_cm_px:.3f} cm/px on the ground; {line_spacing_m:.2f} m between lines, \
 {trigger_distance_m:.2f} m between shots, at {speed_m_s:g} m/s
 {area_ha:.1f} ha, {lines} lines, {photos} photos, {minutes:.0f} min; batteries: {batteries}
-{above_ground_m[0]:.1f} to {above_ground_m[1]:.1f} m above the ground
+{above_ground_m[0]:.1f} to {above_ground_m[1]:.1f} m above the ground, and at \
+most {outside_m:.0f} m outside the area
 Heights are relative to home at {home[0]:.6f}, {home[1]:.6f}, elevation {home[2]:.1f} m
 Set the return-to-home height to at least {failsafe_height_m} m
 Wrote {files[0]}. Look at {files[0]}.html before flying."""
@@ -28,7 +29,13 @@ def plan(
     height: Annotated[float, Option(metavar="M", help="Height above the ground.")],
     overlap: Annotated[float, Option(metavar="PERCENT", help="Overlap of photos at the top of the canopy.")],
     terrain: Annotated[Path | None, Option(metavar="TIF", help="Ground elevations to follow.")] = None,
-    canopy_height: Annotated[float | None, Option(metavar="M", help="The tallest trees. Default: 0.")] = None,
+    level_ground: Annotated[
+        bool, Option("--level-ground", help="The area is level with home, so no --terrain is needed.")
+    ] = False,
+    z_unit: options.ZUnit = None,
+    canopy_height: Annotated[
+        float | None, Option(metavar="M", help="The tallest trees. Required; 0 if there are none.")
+    ] = None,
     ceiling: Annotated[float, Option(metavar="M", help="The most height allowed above the ground.")] = 120.0,
     side_overlap: Annotated[
         float | None, Option(metavar="PERCENT", help="Between lines. Default: --overlap.")
@@ -56,6 +63,8 @@ def plan(
         height_m=height,
         overlap_percent=overlap,
         terrain=terrain,
+        level_ground=level_ground,
+        z_unit=z_unit,
         canopy_height_m=canopy_height,
         ceiling_m=ceiling,
         side_overlap_percent=side_overlap,

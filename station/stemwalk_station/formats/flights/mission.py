@@ -11,13 +11,10 @@ class Mission:
     waypoints: np.ndarray  # (n, 3) lat, lon, metres above home; the first and last are over home
     runs: list[tuple[int, int]]  # the first and last waypoint of each line of photos
     shot_m: float
-    speed_m_s: float
+    speeds_m_s: list[float]  # on the leg that leaves each waypoint
+    speed_m_s: float  # on level lines
     transit_m_s: float
     failsafe_m: float  # above home
     length_m: float
     seconds: float
     camera: str
-
-    def speed_from(self, index: int) -> float:
-        """On the leg that leaves a waypoint."""
-        return self.speed_m_s if self.runs[0][0] <= index < self.runs[-1][1] else self.transit_m_s

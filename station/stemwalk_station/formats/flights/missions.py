@@ -13,21 +13,23 @@ from stemwalk_station.formats.flights.wpml import wpml_archive
 
 _WAYPOINT, _RETURN, _TAKE_OFF, _SPEED, _POINT_GIMBAL, _TRIGGER_DISTANCE = 16, 20, 22, 178, 205, 206
 _ABOVE_SEA, _NO_POSITION, _ABOVE_HOME = 0, 2, 3
+_FRAMES = {_TAKE_OFF: _ABOVE_HOME, _WAYPOINT: _ABOVE_HOME}  # PX4 refuses any other command that has a place
 _LITCHI_ACTIONS, _LITCHI_PHOTO, _LITCHI_TILT = 15, 1, 5
 
 
 def _commands(mission: Mission) -> list[tuple[int, list[float | None]]]:
     """MAVLink commands and their seven parameters. None leaves the heading to the autopilot."""
     starts, ends = {a for a, _ in mission.runs}, {b for _, b in mission.runs}
+    speeds_m_s = mission.speeds_m_s
     commands: list[tuple[int, list[float | None]]] = [
         (_TAKE_OFF, [0, 0, 0, None, *mission.waypoints[0].tolist()]),
-        (_SPEED, [1, mission.speed_from(0), -1, 0, 0, 0, 0]),
+        (_SPEED, [1, speeds_m_s[0], -1, 0, 0, 0, 0]),
         (_POINT_GIMBAL, [-90, 0, 0, 0, 0, 0, 2]),
     ]
     for index, point in enumerate(mission.waypoints.tolist()):
         commands.append((_WAYPOINT, [0, 0, 0, None, *point]))
-        if index and mission.speed_from(index) != mission.speed_from(index - 1):
-            commands.append((_SPEED, [1, mission.speed_from(index), -1, 0, 0, 0, 0]))
+        if index and speeds_m_s[index] != speeds_m_s[index - 1]:
+            commands.append((_SPEED, [1, speeds_m_s[index], -1, 0, 0, 0, 0]))
         if index in starts or index in ends:  # the third parameter takes a photo at once
             commands.append((_TRIGGER_DISTANCE, [mission.shot_m if index in starts else 0, 0, 1, 0, 0, 0, 0]))
     return [*commands, (_RETURN, [0] * 7)]
@@ -36,9 +38,9 @@ def _commands(mission: Mission) -> list[tuple[int, list[float | None]]]:
 def _qgroundcontrol(mission: Mission) -> bytes:
     items: list[dict[str, object]] = []
     for number, (command, params) in enumerate(_commands(mission), 1):
-        placed = command in (_TAKE_OFF, _WAYPOINT)
+        placed = command in _FRAMES
         item = {"AMSLAltAboveTerrain": None, "Altitude": params[6], "AltitudeMode": 1} if placed else {}
-        frame = _ABOVE_HOME if placed else _NO_POSITION
+        frame = _FRAMES.get(command, _NO_POSITION)
         rest = {
             "command": command,
             "doJumpId": number,
@@ -71,7 +73,7 @@ def _mavlink(mission: Mission) -> bytes:
     rows = ["QGC WPL 110"]
     home: list[float | None] = [0, 0, 0, 0, *mission.home]
     for number, (command, params) in enumerate([(_WAYPOINT, home), *_commands(mission)]):
-        frame = _ABOVE_HOME if number else _ABOVE_SEA
+        frame = _FRAMES.get(command, _NO_POSITION) if number else _ABOVE_SEA
         values = [f"{value or 0:.8f}" for value in params]
         rows.append("\t".join(map(str, [number, int(number == 0), frame, command, *values, 1])))
     return "\n".join([*rows, ""]).encode()
@@ -94,7 +96,7 @@ def _litchi(mission: Mission) -> bytes:
         actions = [_LITCHI_TILT, -90] * (index == 0) + [_LITCHI_PHOTO, 0] * (index in ends)
         actions += [-1, 0] * (_LITCHI_ACTIONS - len(actions) // 2)
         row = [f"{lat:.8f}", f"{lon:.8f}", height_m, f"{heading:.1f}", 0, 0, 2, -90, *actions, 0]
-        row += [mission.speed_from(index), 0, 0, 0, 0, -1, mission.shot_m if index in shooting else -1]
+        row += [mission.speeds_m_s[index], 0, 0, 0, 0, -1, mission.shot_m if index in shooting else -1]
         rows.append(",".join(map(str, row)))
     return "\n".join([*rows, ""]).encode()
 

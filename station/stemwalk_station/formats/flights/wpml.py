@@ -22,7 +22,6 @@ _FLOWN_ONLY = {
     "waypointGimbalHeadingParam": {"waypointGimbalPitchAngle": -90, "waypointGimbalYawAngle": 0},
     "waypointWorkType": 0,
 }
-_PHOTO = ("takePhoto", {"payloadPositionIndex": 0, "useGlobalPayloadLensIndex": 1})
 _LOOK_DOWN = (
     "gimbalRotate",
     {
@@ -54,7 +53,7 @@ def wpml_archive(mission: Mission) -> bytes:
         "globalWaypointTurnMode": _STOP,
         "globalUseStraightLine": 1,
         "Placemark": _placemarks(mission, is_template=True),
-        "payloadParam": {"payloadPositionIndex": 0},
+        "payloadParam": {"payloadPositionIndex": 0, "imageFormat": _lenses(mission)},
     }
     wayline = {
         "templateId": 0,
@@ -80,6 +79,11 @@ def wpml_archive(mission: Mission) -> bytes:
     return content.getvalue()
 
 
+def _lenses(mission: Mission) -> str:
+    """Those whose photos are stored."""
+    return "visible,narrow_band" if mission.camera == "mavic-3m" else "wide"
+
+
 def _config(mission: Mission) -> dict[str, Any]:
     drone, subtype, payload = AIRCRAFT.get(mission.camera, AIRCRAFT["mavic-3e"])
     return {
@@ -100,15 +104,18 @@ def _placemarks(mission: Mission, is_template: bool) -> list[dict[str, Any]]:
     end_of, ends = dict(mission.runs), {b for _, b in mission.runs}
     passed = {index for a, b in mission.runs for index in range(a + 1, b)}
     placemarks, group_id = [], 0
+    # The wayline has no list of lenses of its own, so each photo names them.
+    stored = {"payloadLensIndex": _lenses(mission), "useGlobalPayloadLensIndex": 1}
+    photo = ("takePhoto", {"payloadPositionIndex": 0, **stored})
     for index, (lat, lon, height_m) in enumerate(mission.waypoints.tolist()):
         wanted: list[tuple[int, dict[str, Any], tuple[str, dict[str, Any]]]] = []
         if index == 0:
             wanted.append((index, {"actionTriggerType": "reachPoint"}, _LOOK_DOWN))
         if index in ends:
-            wanted.append((index, {"actionTriggerType": "reachPoint"}, _PHOTO))
+            wanted.append((index, {"actionTriggerType": "reachPoint"}, photo))
         if index in end_of:
             trigger = {"actionTriggerType": "multipleDistance", "actionTriggerParam": mission.shot_m}
-            wanted.append((end_of[index], trigger, _PHOTO))
+            wanted.append((end_of[index], trigger, photo))
         groups = [
             {
                 "actionGroupId": group_id + number,
@@ -124,6 +131,7 @@ def _placemarks(mission: Mission, is_template: bool) -> list[dict[str, Any]]:
         mode, damping_m = (_PASS, 0.2) if index in passed else (_STOP, 0)
         heights = ("ellipsoidHeight", "height") if is_template else ("executeHeight",)
         own = {
+            "useGlobalHeight": 0,
             "useGlobalSpeed": 0,
             "useGlobalHeadingParam": 1,
             "useGlobalTurnParam": 0,
@@ -134,7 +142,7 @@ def _placemarks(mission: Mission, is_template: bool) -> list[dict[str, Any]]:
                 "Point": {"coordinates": f"{lon:.8f},{lat:.8f}"},
                 "index": index,
                 **dict.fromkeys(heights, height_m),
-                "waypointSpeed": mission.speed_from(index),
+                "waypointSpeed": mission.speeds_m_s[index],
                 "waypointHeadingParam": _HEADING,
                 "waypointTurnParam": {"waypointTurnMode": mode, "waypointTurnDampingDist": damping_m},
                 **(own if is_template else {}),

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +54,7 @@ class RasterFile:
     bands: tuple[int, ...]  # their numbers, from 1, without an alpha band
     band_names: tuple[str, ...]  # description, else colour, else ""
     z_unit_m: float  # metres in one unit of a height: as the file says, else the unit of x and y
+    z_unit_stated: bool = False  # by the band or a vertical CRS
     vertical_datum: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
 
@@ -139,6 +140,10 @@ class RasterFile:
     ) -> np.ndarray:
         """The first band as `read` gives it, (rows, columns), in metres."""
         return self.read(grid, crs, resampling, self.bands[:1])[0] * np.float32(self.z_unit_m)
+
+    def in_unit(self, z_unit_m: float | None) -> "RasterFile":
+        """The same file, with the unit that the user gave for its heights, if any."""
+        return replace(self, z_unit_m=z_unit_m, z_unit_stated=True) if z_unit_m else self
 
     def _is_in(self, crs: str | None) -> bool:
         return crs is None or self.crs is None or crs == self.crs or pyproj.CRS(crs) == pyproj.CRS(self.crs)
@@ -228,6 +233,7 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
                 file.descriptions[b - 1] or colours.get(file.colorinterp[b - 1], "") for b in bands
             ),
             z_unit_m=z_unit_m,
+            z_unit_stated=unit in _UNITS_M or bool(vertical),
             vertical_datum=named.sub_crs_list[-1].name
             if named and vertical
             else file.tags().get("vertical_datum"),

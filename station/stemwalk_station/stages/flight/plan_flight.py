@@ -11,6 +11,7 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.flight.clearance import CANOPY_MARGIN_M, DRIFT_M, Airspace, Ground, Unflyable
+from stemwalk_station.flight.corridor import farthest_outside_m
 from stemwalk_station.flight.coverage import fewest_views
 from stemwalk_station.flight.route import (
     OutOfReach,
@@ -20,6 +21,7 @@ from stemwalk_station.flight.route import (
 )
 from stemwalk_station.flight.spacing import Spacing, find_spacing
 from stemwalk_station.formats.flights.missions import ENCODERS
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.stages.engine.option_ranges import check_range
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.flight.plan_inputs import MOST_SPAN_M, Site, camera_named, read_ground, read_site
@@ -38,6 +40,8 @@ def plan_flight(
     height_m: float,
     overlap_percent: float,
     terrain: str | PathLike[str] | None = None,
+    level_ground: bool = False,
+    z_unit: str | None = None,
     canopy_height_m: float | None = None,
     ceiling_m: float = 120.0,
     side_overlap_percent: float | None = None,
@@ -52,11 +56,12 @@ def plan_flight(
     """Write the mission `out`, in the format of its suffix, and return its figures.
 
     Beside it go a part for each battery, a page with the map and profile, and suggested ground control.
+    It needs `canopy_height_m`, which may be 0, and `terrain` or `level_ground`.
     `home` is the take-off point's latitude and longitude; `shutter_per_s` is 1000 for 1/1000 s.
     """
     area, out, run = Path(area), Path(out), Run(Path(out).parent)
     side_percent = overlap_percent if side_overlap_percent is None else side_overlap_percent
-    canopy_m = canopy_height_m or 0.0
+    canopy_m, z_unit_m = _stated_canopy_m(area, canopy_height_m, terrain, level_ground), given_unit_m(z_unit)
     check_range("--ceiling", ceiling_m, 10, 1500, "metres")
     check_range("--height", height_m, 10, 1500, "metres")
     check_range("--canopy-height", canopy_m, 0, 130, "metres")
@@ -83,7 +88,7 @@ def plan_flight(
     if terrain is not None:
         reach = shapely.GeometryCollection([site.area, *([] if home_m is None else [shapely.Point(home_m)])])
         ground, datum = read_ground(
-            Path(terrain), crs, site, reach.envelope.buffer(spacing.line_m + 4 * DRIFT_M), run.warn
+            Path(terrain), crs, z_unit_m, site, reach.envelope.buffer(spacing.line_m + 4 * DRIFT_M), run.warn
         )
     airspace = Airspace(ground, height_m, canopy_m, ceiling_m)
     try:
@@ -123,21 +128,17 @@ def plan_flight(
         "minutes": sum(part.seconds for part in route.parts) / 60,
         "batteries": len(route.parts),
         "above_ground_m": [min(lowest_m), max(highest_m)],
+        "outside_m": max(farthest_outside_m(site.area, f.xyz_m[:, :2]) for f in flights.values()),
+        "slowest_m_s": min(float(flight.speeds_m_s.min()) for flight in flights.values()),
         "home": list(missions[out].home),
         "vertical_datum": datum,
         "failsafe_height_m": failsafe_m,
     }
-    if canopy_height_m is None:
-        run.warn(
-            "--canopy-height was not given and is taken as 0: neither clearance nor overlap allows for trees."
-        )
     if (views := figures["fewest_views"]) in (0, 1, 2):
         run.warn(
             f"Some tree tops are in only {views} photos, too few to map well. Raise --overlap or --height."
         )
-    if terrain is None:
-        run.warn("Without --terrain the ground is taken as level with home, and home's elevation as 0 m.")
-    elif home is None:
+    if terrain is not None and home is None:
         run.warn(
             "Heights are above home: take off at {:.6f}, {:.6f}, or plan again with --home.".format(
                 *figures["home"]
@@ -147,6 +148,22 @@ def plan_flight(
         run.warn(message)
     write_plan(out, missions, site, route, ground, spacing, figures, run.remarks)
     return figures | {"files": [fspath(path) for path in missions]} | run.remark_fields
+
+
+def _stated_canopy_m(
+    area: Path, canopy_m: float | None, terrain: str | PathLike[str] | None, level_ground: bool
+) -> float:
+    """Neither level nor treeless ground is ever assumed: a route over either would hit a wooded hill."""
+    if terrain is not None and level_ground:
+        raise InputError("--level-ground", "says that --terrain is not needed", "Give only one.")
+    needed = []
+    if terrain is None and not level_ground:
+        needed.append("--terrain TIF, or --level-ground if all of it is level with home")
+    if canopy_m is None:
+        needed.append("--canopy-height M for the tallest trees, or 0 if there are none")
+    if canopy_m is None or needed:
+        raise InputError(area, "does not show what the drone must clear", f"Give {'; and '.join(needed)}.")
+    return canopy_m
 
 
 def _check_heights(height_m: float, canopy_m: float, ceiling_m: float) -> None:
@@ -186,8 +203,10 @@ def _home_m(home: tuple[float, float], site: Site) -> np.ndarray:
 def _refusal(refusal: Unflyable, site: Site, terrain: str | PathLike[str], ceiling_m: float) -> InputError:
     place = "{:.6f}, {:.6f}".format(*site.lat_lon(refusal.xy_m)[0])
     if refusal.needed_m is None:
-        cure = "Give a model that covers the area, the turns and the way from home."
-        return InputError(terrain, f"has a gap or ends at {place}, where the drone would fly", cure)
+        cause = f"has a gap or ends at {place}, where the drone would fly (a void of zeros is a gap)"
+        return InputError(
+            terrain, cause, "Give a model that covers the area, the turns and the way from home."
+        )
     cause = (
         f"is too low: to clear the slope at {place} the drone needs {refusal.needed_m:.1f} m above the ground"
     )

@@ -8,14 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import shapely
-from pyproj import Transformer
+from pyproj import CRS, Transformer
 from shapely.geometry.base import BaseGeometry
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.flight.clearance import DRIFT_M, Ground
 from stemwalk_station.flight.spacing import CAMERAS, SurveyCamera
+from stemwalk_station.flight.terrain_checks import VOID_VALUES, usual_slope_deg, voids
 from stemwalk_station.formats.gis.crs import choose_projection, crs_name, parse_crs
-from stemwalk_station.formats.gis.rasters import open_raster
+from stemwalk_station.formats.gis.height_units import FOOT_M, SAY_UNIT
+from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.gis.vectors import read_boundary, read_layer
 from stemwalk_station.formats.photos.calibration import read_camera
 from stemwalk_station.geometry.grid import Grid
@@ -23,6 +25,7 @@ from stemwalk_station.geometry.grid import Grid
 MOST_SPAN_M = 15_000.0
 MOST_TERRAIN_CELLS = 16_000_000
 _COARSE_TERRAIN_M = 10.0
+_STEEPEST_LAND_DEG = 50.0  # the median over a block; the steepest forest that was tried has 37
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,12 @@ def camera_named(name: str) -> tuple[str, SurveyCamera]:
 
 
 def read_ground(
-    path: Path, crs: str | None, site: Site, reach: BaseGeometry, warn: Callable[[str], None]
+    path: Path,
+    crs: str | None,
+    z_unit_m: float | None,
+    site: Site,
+    reach: BaseGeometry,
+    warn: Callable[[str], None],
 ) -> tuple[Ground, str | None]:
     """The terrain around `reach`, and its vertical datum."""
     raster = open_raster(path, crs_name(parse_crs(crs)) if crs else None)
@@ -97,6 +105,9 @@ def read_ground(
         raise InputError(
             path, f"is a picture of {len(raster.bands)} bands", "Give --terrain a model of elevations."
         )
+    if z_unit_m is None:
+        _check_unit(raster)
+    raster = raster.in_unit(z_unit_m)
     west, south, east, north = reach.bounds
     a, b, _, d, e, _ = raster.transform
     x, y = Transformer.from_crs(site.crs, raster.crs, always_xy=True).transform(0.0, 0.0)
@@ -115,17 +126,33 @@ def read_ground(
         raise InputError(
             path, "does not cover the area", "Give a terrain model of this place, and check its CRS."
         )
-    if not -450 < np.nanmin(level_m) <= np.nanmax(level_m) < 8900:
-        cause = (
-            f"has elevations from {np.nanmin(level_m):.0f} to {np.nanmax(level_m):.0f} m here, as no land has"
-        )
+    if np.nanmin(level_m) == np.nanmax(level_m) and np.nanmax(level_m) in VOID_VALUES:
+        cause = f"is exactly {np.nanmax(level_m):g} all over the area, as a void in the model would be"
+        raise InputError(path, cause, "Give a model of this place, or --level-ground if it is that level.")
+    stored = raster.read(grid, site.crs, "nearest", raster.bands[:1])[0]
+    gap = voids(stored, raster.z_unit_m, native_m, grid.cell_m)
+    level_m, top_m, bottom_m = (np.where(gap, np.float32(np.nan), z_m) for z_m in (level_m, top_m, bottom_m))
+    if np.isnan(level_m).all() or not -450 < np.nanmin(level_m) <= np.nanmax(level_m) < 8900:
+        cause = f"has values from {np.nanmin(stored):.0f} to {np.nanmax(stored):.0f} here, as no land has"
         raise InputError(path, cause, "Set its unit and its nodata value.")
-    if np.mean(level_m == 0) > 0.01 and np.nanmax(level_m) > 0:
-        warn(
-            f"{path.name} is exactly 0 m in places. If that is not sea, set its nodata value and plan again."
-        )
+    if z_unit_m is None and (slope_deg := usual_slope_deg(level_m, grid.cell_m)) > _STEEPEST_LAND_DEG:
+        cause = f"has a usual slope of {slope_deg:.0f} degrees, as elevations in feet would give"
+        raise InputError(path, cause, SAY_UNIT)
     if native_m >= _COARSE_TERRAIN_M:
         warn(
             f"{path.name} has {native_m:.0f} m cells, which hide crags and narrow ridges. Leave more height."
         )
     return Ground.from_cells(grid, level_m, top_m, bottom_m), raster.vertical_datum
+
+
+def _check_unit(raster: RasterFile) -> None:
+    """The wrong unit makes every hill three times as high or as low, so nothing less than sure will do."""
+    assert raster.crs is not None
+    on_feet = not raster.in_metres and CRS(raster.crs).is_projected
+    in_feet = math.isclose(raster.z_unit_m, FOOT_M, rel_tol=1e-4)
+    if on_feet and not raster.z_unit_stated:
+        raise InputError(raster.path, "has a grid in feet, and names no unit for its elevations", SAY_UNIT)
+    if in_feet != on_feet:
+        said, other = ("feet", "is not") if in_feet else ("metres", "is")
+        cause = f"says that its elevations are in {said}, but its grid {other} in feet"
+        raise InputError(raster.path, cause, SAY_UNIT)

@@ -37,6 +37,7 @@ def mission_of(
         waypoints=np.column_stack([site.lat_lon(flight.xyz_m), (flight.xyz_m[:, 2] - elevation_m).round(2)]),
         runs=flight.runs,
         shot_m=round(spacing.shot_m, 2),
+        speeds_m_s=flight.speeds_m_s.tolist(),
         speed_m_s=spacing.speed_m_s,
         transit_m_s=spacing.transit_m_s,
         failsafe_m=failsafe_m,
