@@ -26,7 +26,7 @@ from torch import nn
 from torch.nn import functional
 
 from stemwalk_station.canopy.network import LAYERS, PIXEL_M, REACH_CELLS, STEP, network_input, run_layers
-from stemwalk_station.canopy.surface import highest_in_cells, pit_free
+from stemwalk_station.canopy.surface import fill_holes, highest_in_cells, pit_free
 from stemwalk_station.formats.gis.rasters import open_raster
 from stemwalk_station.geometry.grid import Grid
 
@@ -75,7 +75,7 @@ def canopy_of(path, image_grid):
     ground_m = LinearNDInterpolator(xyz_m[classes == 2, :2], xyz_m[classes == 2, 2])(xyz_m[:, :2])
     grid = Grid(0, 0, 0.5, (80, 80))
     kept = (classes != 7) & np.isfinite(ground_m) & grid.holds(*grid.cells_of(xyz_m))
-    canopy_m = pit_free(highest_in_cells(grid, xyz_m[kept], (xyz_m[:, 2] - ground_m)[kept]), 3)
+    canopy_m = pit_free(fill_holes(highest_in_cells(grid, xyz_m[kept], (xyz_m[:, 2] - ground_m)[kept]), 3))
     return cv2.resize(np.nan_to_num(canopy_m), image_grid.shape[::-1])
 
 

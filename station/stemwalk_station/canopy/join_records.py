@@ -29,7 +29,7 @@ class JoinedPlot:
     xyz_m: np.ndarray
     outline: shapely.Geometry | None
     canopy: Canopy
-    alignment: Alignment | None  # None for a plot with too few stems, which stays where it says it is
+    alignment: Alignment | None  # None for a plot that could not be aligned, which stays where it says it is
     placement: Placement
     offset: Offset | None
     top_of: np.ndarray  # index among the canopy's tops, or -1

@@ -53,13 +53,12 @@ def without_spikes(highest_m: np.ndarray, cell_m: float, spacing_m: float) -> np
     return np.where(spike, np.float32(np.nan), highest_m)
 
 
-def pit_free(highest_m: np.ndarray, reach_cells: int) -> np.ndarray:
-    """Lift pits to the level around them, and fill gaps. Peaks are never changed.
+def pit_free(filled: np.ndarray) -> np.ndarray:
+    """Lift pits to the level around them. Peaks are never changed.
 
     A grey closing bridges small gaps at every height at once, which is what the stacked triangulations
     of Khosravipour's pit-free method do, at the cost of a raster filter.
     """
-    filled = fill_holes(highest_m, reach_cells)
     level = np.nan_to_num(filled)
     closed = ndimage.grey_closing(level, footprint=ndimage.generate_binary_structure(2, 1))
     return np.where(closed - level > _PIT_M, closed, filled) + 0 * filled  # NaN stays NaN

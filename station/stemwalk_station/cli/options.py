@@ -19,6 +19,10 @@ OutCrs = Annotated[
 ZUnit = Annotated[
     str | None, Option(metavar="m|ft", help="The unit of the input's heights, whatever the file says.")
 ]
+Zero = Annotated[
+    str | None,
+    Option(metavar="ground|missing", help="What 0 means in a canopy raster: bare ground, or no data."),
+]
 Boundary = Annotated[
     str | None,
     Option(

@@ -20,6 +20,7 @@ class Sensor:
     calibration: tuple[float, ...] | None  # MicaSense's a1, a2, a3; without it radiance has no unit
     vignette_centre_px: tuple[float, ...] | None
     vignette_terms: tuple[float, ...] | None  # of r, r squared, ...
+    vignette_is_gain: bool = False  # DJI's polynomial is the correction; MicaSense's is the falloff
 
 
 def to_radiance(counts: np.ndarray, sensor: Sensor) -> np.ndarray:
@@ -30,12 +31,13 @@ def to_radiance(counts: np.ndarray, sensor: Sensor) -> np.ndarray:
     scale = a1 / (full * sensor.gain * sensor.exposure_s * (1 + a2 * row / sensor.exposure_s - a3 * row))
     radiance = np.maximum(counts.astype(np.float32) - np.float32(sensor.black), 0) * scale.astype(np.float32)
     if sensor.vignette_centre_px and sensor.vignette_terms:
-        radiance /= _falloff(counts.shape, sensor.vignette_centre_px, sensor.vignette_terms)
+        vignette = _polynomial(counts.shape, sensor.vignette_centre_px, sensor.vignette_terms)
+        radiance = radiance * vignette if sensor.vignette_is_gain else radiance / vignette
     return np.where(counts >= _SATURATED * full, np.float32("nan"), radiance)
 
 
 @lru_cache(maxsize=12)
-def _falloff(shape: tuple[int, ...], centre_px: tuple[float, ...], terms: tuple[float, ...]) -> np.ndarray:
+def _polynomial(shape: tuple[int, ...], centre_px: tuple[float, ...], terms: tuple[float, ...]) -> np.ndarray:
     radius_px = np.hypot(np.arange(shape[1]) - centre_px[0], np.arange(shape[0])[:, None] - centre_px[1])
     falloff = np.polyval([*terms[::-1], 1], radius_px).astype(np.float32)
     return np.where(falloff > 0.05, falloff, np.float32("nan"))

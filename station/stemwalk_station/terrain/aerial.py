@@ -12,6 +12,7 @@ from stemwalk_station.terrain.noise import sunken, sunken_islands
 from stemwalk_station.terrain.surfaces import (
     COARSEST_M,
     lowest_in_cells,
+    nearest_planes,
     padded,
     rbf_surface,
     sample,
@@ -27,7 +28,8 @@ _JOIN, _STAY = (0.05, 0.4), (0.06, 0.04)
 _ROUNDS = 3
 _SEED_PARTS = 20  # of the 64 parts of a square that must hold a point
 _POINTS_IN_PATCH = 7
-_BARE_ROUGHNESS_M, _CLIMB_M, _CUT_OFF_M = 0.12, 20.0, 0.5
+_BARE_ROUGHNESS_M, _CUT_OFF_M = 0.12, 0.5
+_CREST_STEPS, _CREST_STEP_M, _FLANK_POINTS = 6, 1.8, 12
 
 
 @dataclass(frozen=True)
@@ -132,8 +134,22 @@ def _with_hilltops(xyz_m: np.ndarray, ground: np.ndarray, over: Grid) -> np.ndar
     reached = np.zeros(grid.shape, bool)
     reached[grid.cells_of(xyz_m[ground])] = True
     reached = bare & (ndimage.uniform_filter(1.0 * reached, 5) > 0.7 * count)
-    reached = ndimage.binary_dilation(reached, iterations=round(_CLIMB_M), mask=bare)
+    reached = ndimage.binary_propagation(reached, mask=bare)
     above_m = low_m[:, 2] - sample(*smooth_surface(xyz_m[ground], grid, 1.0), low_m)
     cut_off = np.zeros(grid.shape, bool)
     cut_off[cells] = reached[cells] & (above_m > _CUT_OFF_M)
-    return np.union1d(ground, lowest[(ndimage.maximum_filter(cut_off, 5) & reached)[cells]])
+    climbed = (ndimage.maximum_filter(cut_off, 5) & reached)[cells]
+    return np.union1d(ground, lowest[_up_to_crests(low_m, climbed)])
+
+
+def _up_to_crests(low_m: np.ndarray, climbed: np.ndarray) -> np.ndarray:
+    """A sharp crest is not smooth, so the climb stops short of it. Carry each flank's own plane on."""
+    climbed = climbed.copy()
+    for _ in range(_CREST_STEPS if climbed.sum() > _FLANK_POINTS else 0):
+        tree, left = KDTree(low_m[climbed, :2]), np.flatnonzero(~climbed)
+        beside = left[np.isfinite(tree.query(low_m[left, :2], distance_upper_bound=_CREST_STEP_M)[0])]
+        if not len(beside):
+            break
+        above_m = low_m[beside, 2] - nearest_planes(low_m[climbed], tree, low_m[beside, :2], _FLANK_POINTS)
+        climbed[beside[np.abs(above_m) < _CUT_OFF_M]] = True
+    return climbed

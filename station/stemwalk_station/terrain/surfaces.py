@@ -87,7 +87,7 @@ def triangulated_surface(ground_m: np.ndarray, grid: Grid) -> np.ndarray:
         if len(gaps := rest[np.isnan(z_m[rest]) & (share < 1)]):
             z_m[gaps] = sample(*smooth_surface(ground_m, grid, 2.0), centres[gaps])
         near, share = rest[share > 0], share[share > 0]
-        z_m[near] = share * _nearest_planes(ground_m, tree, centres[near]) + (1 - share) * np.nan_to_num(
+        z_m[near] = share * nearest_planes(ground_m, tree, centres[near]) + (1 - share) * np.nan_to_num(
             z_m[near]
         )
     return z_m.reshape(grid.shape)
@@ -145,11 +145,13 @@ def _cross(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return one[:, 0] * other[:, 1] - one[:, 1] * other[:, 0]
 
 
-def _nearest_planes(ground_m: np.ndarray, tree: KDTree, xy_m: np.ndarray) -> np.ndarray:
+def nearest_planes(
+    ground_m: np.ndarray, tree: KDTree, xy_m: np.ndarray, most: int = _PLANE_NEIGHBOURS
+) -> np.ndarray:
     """Heights on planes through the nearest points. The farthest weighs nothing, so ties do not matter."""
-    count = min(_PLANE_NEIGHBOURS, len(ground_m))
+    count = min(most, len(ground_m))
     away_m, near = tree.query(xy_m, range(1, count + 1))
-    reach_m = np.minimum(away_m[:, -1:] + (count < _PLANE_NEIGHBOURS), 2 * _LOCAL_RADIUS_M) + 1e-6
+    reach_m = np.minimum(away_m[:, -1:] + (count < most), 2 * _LOCAL_RADIUS_M) + 1e-6
     weight = (1 - away_m / reach_m).clip(0) ** 2 / (away_m + 0.3)
     weight /= weight.sum(axis=1, keepdims=True)
     terms = np.dstack([ground_m[near, :2] - xy_m[:, None], np.ones(near.shape)])

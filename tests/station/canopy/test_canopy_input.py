@@ -115,7 +115,8 @@ def test_false_ground_is_masked_and_the_guess_is_mapped_and_flagged(canopy, save
 def test_a_closed_canopy_without_ground_is_said_to_be_a_guess(canopy, aerial):
     found = canopy(aerial / "steep_nz/dsm.tif", ground="filter")
     assert (
-        found.summary["terrain_guessed_share"] > 0.9 and "No ground was seen" in found.summary["warnings"][0]
+        found.summary["terrain_guessed_share"] > 0.9
+        and "No ground was seen" in found.summary["provisional_reasons"][0]
     )
 
 

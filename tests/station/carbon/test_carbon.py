@@ -3,6 +3,7 @@ import json
 
 import numpy as np
 import pytest
+import shapely
 from pyproj import Transformer
 
 from stemwalk_shared import InputError
@@ -12,6 +13,7 @@ from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 
 CRS, WEST, NORTH = "EPSG:32648", 680_000.0, 200_000.0  # where UTM's metres are the ground's
+PUBLISHED = {"equation": "swinfield2019"}
 
 
 def raster(path, values, cell_m=2.0, **options):
@@ -31,18 +33,67 @@ def forest(means_m, seed=0):
 
 def test_the_papers_figures_and_a_total_of_density_times_area(tmp_path, stemwalk):
     photo = raster(tmp_path / "photo é.tif", forest(np.full((2, 4), 11.4)))
-    done = stemwalk("drone", "correct", photo, "-o", tmp_path / "corrected")
+    done = stemwalk("drone", "correct", photo, "-o", tmp_path / "corrected", "--model", 1)
     assert "11.40 m, corrected to 15.70 m" in done.stderr and "Southeast Asian" in done.stderr
     assert open_raster(tmp_path / "corrected/corrected.tif").heights_m() == pytest.approx(15.696, abs=1e-3)
     done = stemwalk(
-        "drone", "carbon", raster(tmp_path / "lidar.tif", forest(np.full((2, 4), 16.6))), "-o", tmp_path / "c"
+        "drone",
+        "carbon",
+        raster(tmp_path / "lidar.tif", forest(np.full((2, 4), 16.6))),
+        "-o",
+        tmp_path / "c",
+        "--equation",
+        "swinfield2019",
     )
     summary = json.loads((tmp_path / "c/summary.json").read_text())
     assert round(summary["carbon_t_ha"], 1) == 55.8 and "Southeast Asian" in done.stderr
     assert (summary["area_ha"], summary["carbon_t"]) == pytest.approx((2, 111.6), rel=1e-3)
     assert summary["carbon_low_t"] < 0.8 * 111.6 < 1.2 * 111.6 < summary["carbon_high_t"]
     with pytest.raises(InputError, match="corrected already"):
-        correct_heights(tmp_path / "corrected", tmp_path / "twice")
+        correct_heights(tmp_path / "corrected", tmp_path / "twice", model=1)
+
+
+def test_no_rainforest_equation_is_used_unasked(tmp_path):
+    photo = raster(tmp_path / "photo.tif", forest(np.full((2, 2), 11.4)))
+    with pytest.raises(InputError, match=r"--lidar.*--model"):
+        correct_heights(photo, tmp_path / "out")
+    with pytest.raises(InputError, match=r"--plots.*--equation swinfield2019"):
+        map_carbon(photo, tmp_path / "out")
+
+
+def test_a_boundary_keeps_its_area_and_leaves_out_the_neighbours(tmp_path):
+    """A young block beside tall forest, with a hole in the data that ends at its outline."""
+    block = shapely.Polygon([(31, -22), (128, -41), (153, -118), (47, -103)])
+    x, y = np.meshgrid(np.arange(200) + 0.5, -np.arange(150) - 0.5)
+    inside = shapely.contains_xy(block, x, y)
+    heights_m = np.where(inside, 6, 25) + np.random.default_rng(0).uniform(-3, 3, x.shape)
+    heights_m[~inside & (x > 90)] = np.nan
+    chm = raster(tmp_path / "chm.tif", heights_m, 1.0)
+    boundary = shapely.transform(block, lambda xy: xy + np.array([WEST, NORTH])).wkt
+    summary = map_carbon(chm, tmp_path / "out", boundary=boundary, **PUBLISHED)
+    assert summary["area_ha"] == pytest.approx(block.area / 1e4, rel=0.003)
+    assert summary["carbon_t_ha"] == pytest.approx(carbon.published_equation().density_t_ha(6), rel=0.01)
+    correct_heights(chm, tmp_path / "corrected", model=1)
+    summary = map_carbon(tmp_path / "corrected", tmp_path / "out", boundary=boundary, **PUBLISHED)
+    assert summary["area_ha"] == pytest.approx(block.area / 1e4, rel=0.003) and not summary["provisional"]
+    assert summary["carbon_t_ha"] < carbon.published_equation().density_t_ha(5.55 + 0.89 * 6)
+    cells = tmp_path / "corrected/corrected.tif"
+    assert map_carbon(cells, tmp_path / "out", boundary=boundary, **PUBLISHED)["provisional"]
+
+
+def test_feet_and_zeros_are_asked_about(tmp_path):
+    away_m = np.hypot(*(np.indices((200, 200)) % 20 - 9.5)) / 2
+    heights_m = np.where(away_m < 3, 18 - 2 * away_m, 0)
+    right_t = map_carbon(raster(tmp_path / "a.tif", heights_m, 0.5), tmp_path / "out", **PUBLISHED)[
+        "carbon_t"
+    ]
+    for path, answer in (
+        (raster(tmp_path / "feet.tif", heights_m / 0.3048, 0.5), {"z_unit": "ft"}),
+        (raster(tmp_path / "zero.tif", heights_m, 0.5, nodata=0), {"zero": "ground"}),
+    ):
+        with pytest.raises(InputError, match="--z"):
+            map_carbon(path, tmp_path / "out", **PUBLISHED)
+        assert map_carbon(path, tmp_path / "out", **answer, **PUBLISHED)["carbon_t"] == pytest.approx(right_t)
 
 
 @pytest.mark.parametrize(("model", "mean_m"), [(2, 15.8), (3, 15.9), (4, 15.7), (5, 15.9), (6, 15.8)])
@@ -54,16 +105,18 @@ def test_each_published_model_is_near_the_papers_mean(model, mean_m):
 def test_edges_holes_and_open_ground_keep_their_area(tmp_path):
     heights = forest(np.array([[11.4, 11.4, 11.4], [0, 11.4, 11.4]]))[:, :60]
     heights[:5, :25] = np.nan
-    correct_heights(raster(tmp_path / "photo.tif", heights), tmp_path / "corrected")
+    correct_heights(raster(tmp_path / "photo.tif", heights), tmp_path / "corrected", model=1)
     with (tmp_path / "corrected/cells.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["flags"] for row in rows] == ["", "", "partial", "open", "", "partial"]
     assert rows[3]["corrected_height_m"] == "0"
-    assert map_carbon(tmp_path / "corrected", tmp_path / "c")["area_ha"] == pytest.approx(1.15, rel=1e-3)
-    part = f"rect:{WEST + 50},{NORTH - 25},{WEST + 100},{NORTH}"
-    assert map_carbon(tmp_path / "corrected", tmp_path / "c", boundary=part)["area_ha"] == pytest.approx(
-        0.125, rel=1e-3
+    assert map_carbon(tmp_path / "corrected", tmp_path / "c", **PUBLISHED)["area_ha"] == pytest.approx(
+        1.15, rel=1e-3
     )
+    part = f"rect:{WEST + 50},{NORTH - 25},{WEST + 100},{NORTH}"
+    assert map_carbon(tmp_path / "corrected", tmp_path / "c", boundary=part, **PUBLISHED)[
+        "area_ha"
+    ] == pytest.approx(0.125, rel=1e-3)
 
 
 @pytest.mark.parametrize("model", [1, 2, 3])

@@ -138,7 +138,7 @@ def test_without_evidence_the_offset_is_asked_for_or_said_to_be_a_guess(tmp_path
     assert errors_m(tmp_path / "out", BY_TIMER_S).max() < 0.05
     summary = geotag(write_photos(tmp_path / "right", BY_TIMER_S, offset_s=7200.0), log, tmp_path / "out")
     assert (summary["clock_offset_s"], summary["clock_offset_within_s"]) == (7200, None)
-    assert "exactly UTC+2 h" in summary["warnings"][0]
+    assert "exactly UTC+2 h" in summary["provisional_reasons"][0]
 
 
 def test_another_flights_log_is_refused(tmp_path, write_log, shared_data):

@@ -58,7 +58,7 @@ def test_the_gpx_track_with_repeated_times(logs, tmp_path):
     track = read_flight_log(logs / "flighttrack.gpx").track
     first, last = (datetime.fromtimestamp(time_s, UTC) for time_s in track.time_s[[0, -1]])
     assert (len(track), f"{first:%F %T}", f"{last:%T}") == (579, "2017-05-10 15:24:54", "15:31:12")
-    (tmp_path / "cut.gpx").write_text((logs / "flighttrack.gpx").read_text()[:30_000], encoding="utf-16")
+    (tmp_path / "cut.gpx").write_text((logs / "flighttrack.gpx").read_text()[:30_000], encoding="utf-8-sig")
     cut = read_flight_log(tmp_path / "cut.gpx")
     assert cut.track.values[:150].tolist() == track.values[:150].tolist() and "cut short" in cut.warnings[0]
 

@@ -9,11 +9,12 @@ from PIL import Image
 from stemwalk_shared import InputError
 from stemwalk_station import measure_reflectance
 from stemwalk_station.formats.gis.rasters import open_raster, write_raster
+from stemwalk_station.formats.photos.band_files import read_captures, read_counts, sensor_of
 from stemwalk_station.formats.photos.captures import band_names
 from stemwalk_station.formats.photos.exif import read_tags
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.spectral.panel import find_panel
-from stemwalk_station.spectral.radiance import Reading, fit_lines
+from stemwalk_station.spectral.radiance import Reading, fit_lines, to_radiance
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 PANEL = "IMG_0000=0.67,0.69,0.68,0.61,0.67"
@@ -79,6 +80,19 @@ def test_drone_map_can_read_a_capture(result):
     assert (tags.geotag.lat, tags.geotag.lon, tags.geotag.height_m) == (36.5760815, -119.4352604, 174.527)
     assert tags.focal_px == pytest.approx(1450, rel=0.01) and tags.taken.minute == 42
     assert band_names(result / "captures/IMG_0001.tif")[3:] == ["red_edge", "nir"]
+
+
+@pytest.mark.parametrize(("make", "falloff_power"), [("DJI", -1), ("MicaSense", 1)])
+def test_each_makers_vignetting_and_djis_gain_are_undone(tmp_path, make, falloff_power):
+    polynomial = 1 + 1e-4 * np.sum((np.indices((60, 80)).T - (30, 40)) ** 2, axis=-1).T
+    xmp = 'Camera:VignettingCenter="40,30" Camera:VignettingPolynomial="0,1e-4" drone-dji:SensorGain="{}"'
+    for name, gain in (("G", 1), ("NIR", 2.5)):
+        counts = (8192 * gain * polynomial**falloff_power).astype(np.uint16)
+        tags = {271: make, 700: f"<rdf:Description {xmp.format(gain)}/>".encode()}
+        Image.fromarray(counts).save(tmp_path / f"DJI_1_MS_{name}.TIF", tiffinfo=tags)
+    (capture,) = read_captures(tmp_path, pytest.fail)
+    for band in capture.bands:
+        assert to_radiance(read_counts(band), sensor_of(band)) == pytest.approx(0.125, rel=1e-3)
 
 
 @pytest.fixture

@@ -130,7 +130,8 @@ def test_a_campaign_is_carried_over_the_flight(tmp_path, flight):
     run_campaign(sorted(tmp_path.glob("p?.csv")), tmp_path / "campaign", plots=tmp_path / "list.csv", crs=CRS)
     join(tmp_path / "campaign", flight, tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert [plot["plot"] for plot in summary["refused"]] == ["p7"]
+    assert [plot["plot"] for plot in summary["plots"] if not plot["stems_with_crown"]] == ["p7"]
+    assert not summary["refused"] and summary["totals"]["basal_area_m2_ha"]["plots"] == 8
     basal_area, stems = (summary["totals"][name] for name in ("basal_area_m2_ha", "stems_per_ha"))
     true_m2 = np.sum(np.pi * (forest[:, 2] / 200) ** 2)
     assert basal_area["total_low"] < true_m2 < basal_area["total_high"]

@@ -8,6 +8,7 @@ import pytest
 import rasterio
 from PIL import Image
 from PIL.ExifTags import GPS, IFD, Base
+from PIL.TiffImagePlugin import IFDRational
 from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
@@ -25,9 +26,9 @@ class StopError(Exception):
     pass
 
 
-def resave(path, change):
+def resave(path, change, xmp=True):
     with Image.open(path) as image:
-        exif, xmp = image.getexif(), image.info["xmp"]
+        exif, xmp = image.getexif(), image.info["xmp"] if xmp else b""
         pixels = change(image.copy(), exif) or image.copy()
     pixels.save(path, quality=95, exif=exif, xmp=xmp)
 
@@ -43,6 +44,11 @@ def flight(tmp_path_factory):
     resave(photos[1], lambda _, exif: exif.get_ifd(IFD.GPSInfo).clear())
     resave(photos[5], lambda _, exif: exif.get_ifd(IFD.GPSInfo).update(zero))
     resave(photos[6], lambda _, exif: exif.get_ifd(IFD.GPSInfo).update({GPS.GPSLatitude: (99.0, 0.0, 0.0)}))
+    resave(
+        photos[7],
+        lambda _, exif: exif.get_ifd(IFD.GPSInfo).update({GPS.GPSAltitude: IFDRational(0, 0)}),
+        xmp=False,
+    )
     resave(photos[2], lambda _, exif: exif.update({Base.Model: "another camera"}))
     resave(photos[9], lambda image, _: image.resize((800, 600), Image.Resampling.LANCZOS))
     resave(photos[10], lambda image, _: image.rotate(90, expand=True))
@@ -72,7 +78,7 @@ def rewritten(flight, header, change, keep=lambda line: True):
     )
 
 
-def placed_by(flight, tmp_path, text, monkeypatch):
+def placed_by(flight, tmp_path, text, monkeypatch, z_unit=None):
     """The poses that another control list gives, from the cached matches and with no dense work."""
     shutil.copytree(
         flight / "out/.cache", tmp_path / "out/.cache", ignore=shutil.ignore_patterns("*.tif", "*.laz")
@@ -84,7 +90,7 @@ def placed_by(flight, tmp_path, text, monkeypatch):
 
     monkeypatch.setattr(stage, "make_surface", stop)
     with pytest.raises(StopError) as stopped:
-        map_flight(flight / "photos", tmp_path / "out", gcp=tmp_path / "gcp.txt", out_crs=None)
+        map_flight(flight / "photos", tmp_path / "out", gcp=tmp_path / "gcp.txt", z_unit=z_unit)
     frame, poses = stopped.value.args
     x, y, z = frame.to_output(poses.centre_m).T
     return np.column_stack([*Transformer.from_crs(frame.crs, 32633, always_xy=True).transform(x, y), z])
@@ -105,6 +111,18 @@ def test_photos_with_bad_gps_are_named(flight):
     for fault, name in (("no", "DJI_0002"), ("zero", "DJI_0006"), ("malformed", "DJI_0007")):
         assert any(f"{fault} GPS" in line and name in line for line in warned)
         assert name in (flight / "out/report.html").read_text()
+
+
+def test_an_altitude_of_0_over_0_is_named(flight):
+    assert any("altitude" in line and "DJI_0008" in line for line in summary_of(flight / "out")["warnings"])
+
+
+def test_a_point_marked_in_one_photo_is_named(flight, tmp_path, monkeypatch, caplog):
+    lines = (flight / "gcp_list.txt").read_text().splitlines()
+    name = lines[-1].split()[-1]
+    kept = [line for line in lines if line.split()[-1] != name] + lines[-1:]
+    placed_by(flight, tmp_path, "\n".join(kept), monkeypatch)
+    assert f"{name} (marked in 1 placed photo)" in caplog.text
 
 
 def test_the_products_show_the_targets_where_they_lie(flight):
@@ -159,6 +177,16 @@ def test_control_in_other_forms_places_the_flight_alike(flight, tmp_path, monkey
     for centres_m in others_m[:-1]:
         assert centres_m == pytest.approx(plain_m, abs=0.03)
     assert others_m[-1] == pytest.approx(plain_m, abs=0.3)  # by the printed targets alone
+
+
+def test_control_heights_that_may_be_feet_are_asked_about(flight, tmp_path, monkeypatch):
+    """The same relief, so that only the geotags' altitude can tell."""
+    ground_m = np.median([z for *_, z in targets_of(flight).values()])
+    raised = rewritten(flight, "EPSG:32633", lambda x, y, z: (x, y, z + ground_m * (1 / 0.3048 - 1)))
+    with pytest.raises(InputError, match="--z-unit"):
+        placed_by(flight, tmp_path / "asked", raised, monkeypatch)
+    centres_m = placed_by(flight, tmp_path / "answered", raised, monkeypatch, z_unit="m")
+    assert np.median(centres_m[:, 2]) == pytest.approx(ground_m / 0.3048 + 45, abs=10)
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,7 @@ def test_the_drone_folders_and_the_calibrations_are_read():
     assert summary["inputs"].keys() == {"cloud.laz", "image: ortho.tif"}
     ground_m = np.nanmedian(open_raster(Path("crowns/terrain.tif")).heights_m())
     assert ground_m == approx(np.median(read_cloud(Path("map/cloud.laz")).xyz_m[:, 2]), abs=2)
-    stemwalk.map_carbon("corrected", "carbon")
+    stemwalk.map_carbon("corrected", "carbon", equation="swinfield2019")
     assert json_of("carbon/summary.json")["carbon_t_ha"] == approx(50.9, abs=0.2)
     assert list(read_camera(Path("camera.json")).focal_px) == json_of("camera.json")["focal_px"]
     assert holds(asdict(read_rig(Path("rig.json"))), json_of("rig.json")["rig"])

@@ -32,6 +32,8 @@ def canopy(
     min_height: Annotated[float, Option(metavar="M", help="List trees from this height up.")] = 2.0,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    z_unit: options.ZUnit = None,
+    zero: options.Zero = None,
     tile: Annotated[
         float | None, Option(metavar="M", help="The side of a tile. Smaller tiles take less memory.")
     ] = None,
@@ -52,6 +54,8 @@ def canopy(
         min_height_m=min_height,
         crs=crs,
         out_crs=out_crs,
+        z_unit=z_unit,
+        zero=zero,
         tile_m=tile,
         scheduler=scheduler,
     )

@@ -12,19 +12,31 @@ def carbon(
         Path, Argument(metavar="CANOPY", help="A raster of heights, or a 'drone canopy' or 'correct' folder.")
     ],
     out: options.Out,
-    plots: Annotated[
-        Path | None, Option(metavar="TABLE", help="Field plots to fit to. Default: the published equation.")
+    plots: Annotated[Path | None, Option(metavar="TABLE", help="Field plots to fit an equation to.")] = None,
+    equation: Annotated[
+        str | None, Option(metavar="NAME", help="A published one instead: swinfield2019, for rainforest.")
     ] = None,
     column: options.Columns = None,
     boundary: options.Boundary = None,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    z_unit: options.ZUnit = None,
+    zero: options.Zero = None,
 ) -> None:
     """Map above-ground carbon, and total it with an interval."""
     from stemwalk_station.stages.carbon.map_carbon import map_carbon
 
     summary = map_carbon(
-        canopy, out, plots=plots, columns=column or (), boundary=boundary, crs=crs, out_crs=out_crs
+        canopy,
+        out,
+        plots=plots,
+        equation=equation,
+        columns=column or (),
+        boundary=boundary,
+        crs=crs,
+        out_crs=out_crs,
+        z_unit=z_unit,
+        zero=zero,
     )
     show_headline(
         out,

@@ -15,20 +15,30 @@ def correct(
     out: options.Out,
     lidar: Annotated[
         Path | None,
-        Option(metavar="TIF", help="LiDAR canopy heights to fit to. Default: the published model."),
+        Option(metavar="TIF", help="LiDAR canopy heights to fit to."),
     ] = None,
     model: Annotated[
-        int | None, Option(metavar="1-6", help="Swinfield's model. Default: 1, or the best.")
+        int | None, Option(metavar="1-6", help="Swinfield's model: his rainforest one, or fitted to --lidar.")
     ] = None,
     surface: Annotated[Path | None, Option(metavar="TIF", help="Elevations, for models 3 and 5.")] = None,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    z_unit: options.ZUnit = None,
+    zero: options.Zero = None,
 ) -> None:
     """Correct the mean canopy height, which photos put too low."""
     from stemwalk_station.stages.carbon.correct_heights import correct_heights
 
     summary = correct_heights(
-        canopy, out, lidar=lidar, model=model, surface=surface, crs=crs, out_crs=out_crs
+        canopy,
+        out,
+        lidar=lidar,
+        model=model,
+        surface=surface,
+        crs=crs,
+        out_crs=out_crs,
+        z_unit=z_unit,
+        zero=zero,
     )
     show_headline(
         out,

@@ -21,11 +21,12 @@ def map_flight(
     camera: Annotated[Path | None, Option(metavar="JSON", help="From 'stemwalk calibrate'.")] = None,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    z_unit: options.ZUnit = None,
 ) -> None:
     """Make a cloud, a surface and an orthophoto from photos."""
     from stemwalk_station.stages.flight.map_flight import map_flight
 
-    summary = map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs)
+    summary = map_flight(photos, out, gcp=gcp, camera=camera, crs=crs, out_crs=out_crs, z_unit=z_unit)
     show_headline(
         out, summary, "Photos placed: {photos_placed:,} of {photos:,}", "georeferenced by {georeferenced_by}"
     )

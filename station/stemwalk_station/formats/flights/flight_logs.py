@@ -1,6 +1,5 @@
 """Read a flight log, told by its content: ArduPilot DataFlash, MAVLink telemetry, GPX or DJI MRK."""
 
-import codecs
 import io
 import math
 import re
@@ -19,7 +18,7 @@ from stemwalk_station.formats.flights import dataflash, tlog
 
 MOST_BYTES = 2**30
 MOST_TEXT_BYTES = 2**28
-_KINDS = "Give a DataFlash .bin or .log, a .tlog, a .gpx or a .MRK file."
+_KINDS = "Give a DataFlash .bin or .log, a .tlog, a .gpx or a .MRK file; text must be UTF-8."
 _GPS_EPOCH_S, _WEEK_S = 315_964_800, 604_800
 _LEAPS_S = (
     1_136_073_600,
@@ -44,15 +43,13 @@ def read_flight_log(path: Path) -> FlightLog:
     if path.stat().st_size > MOST_BYTES:
         raise InputError(path, f"is larger than {MOST_BYTES // 2**20} MB", "Give the log of one flight.")
     content = path.read_bytes()
-    wide = content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    encoding = "utf-16" if wide else "utf-8-sig"
-    head = content[:8192].decode(encoding, "replace")
+    head = content[:8192].decode("utf-8-sig", "replace")
     if dataflash.MAGIC + b"\x80" in content[:4096] and b"FMT" in content[:65536]:
         log = _from_dataflash(dataflash.binary_messages(content, _DATAFLASH))
     elif found := re.search(r"<(?:\w+:)?gpx\b|^FMT,|,\s*Ellh", head, re.MULTILINE | re.IGNORECASE):
         if len(content) > MOST_TEXT_BYTES:
             raise InputError(path, f"is over {MOST_TEXT_BYTES // 2**20} MB of text", "Give one flight's log.")
-        text = content.decode(encoding, "replace")
+        text = content.decode("utf-8-sig", "replace")
         if found[0].startswith("<"):
             log = _from_gpx(text, path)
         elif found[0].upper() == "FMT,":

@@ -55,6 +55,8 @@ class RasterFile:
     band_names: tuple[str, ...]  # description, else colour, else ""
     z_unit_m: float  # metres in one unit of a height: as the file says, else the unit of x and y
     z_unit_stated: bool = False  # by the band or a vertical CRS
+    nodata: float | None = None
+    zero_is_data: bool | None = None  # overrules `nodata`
     vertical_datum: str | None = None
     tags: dict[str, str] = field(default_factory=dict)
 
@@ -180,6 +182,8 @@ class RasterFile:
                 missing = np.zeros(stored.shape, bool)
             else:
                 missing = file.read_masks(bands, **part) == 0
+            if self.zero_is_data is not None:
+                missing[stored == 0] = not self.zero_is_data
             if MaskFlags.alpha not in flags and ColorInterp.alpha in file.colorinterp:
                 alpha = file.colorinterp.index(ColorInterp.alpha) + 1
                 missing |= file.read(alpha, window=window, out_shape=shape) == 0
@@ -232,6 +236,7 @@ def open_raster(path: Path, crs: str | None = None) -> RasterFile:
             band_names=tuple(
                 file.descriptions[b - 1] or colours.get(file.colorinterp[b - 1], "") for b in bands
             ),
+            nodata=file.nodata,
             z_unit_m=z_unit_m,
             z_unit_stated=unit in _UNITS_M or bool(vertical),
             vertical_datum=named.sub_crs_list[-1].name

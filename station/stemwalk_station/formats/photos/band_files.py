@@ -90,18 +90,25 @@ def read_counts(band: Band) -> np.ndarray:
 
 def sensor_of(band: Band) -> Sensor:
     photo = band.photo
-    black = _numbers(photo, Base.BlackLevel) or _numbers(photo, "BlackCurrent") or (0.0,)
+    black = (
+        _numbers(photo, Base.BlackLevel)
+        or _numbers(photo, "BlackCurrent")
+        or _numbers(photo, "BlackLevel")
+        or (0.0,)
+    )
     exposure_s = (_numbers(photo, Base.ExposureTime, 1) or (1.0,))[0]
     iso = (_numbers(photo, Base.ISOSpeed, 1) or _numbers(photo, Base.ISOSpeedRatings, 1) or (100.0,))[0]
-    if exposure_s <= 0 or iso <= 0:
+    (gain,) = _numbers(photo, "SensorGain", 1) or (iso / 100,)  # DJI's
+    if exposure_s <= 0 or gain <= 0:
         raise InputError(photo.path, "states an exposure or a gain of zero", _ORIGINALS)
     return Sensor(
         black=sum(black) / len(black),
         exposure_s=exposure_s,
-        gain=iso / 100,
+        gain=gain,
         calibration=_numbers(photo, "RadiometricCalibration", 3),
         vignette_centre_px=_numbers(photo, "VignettingCenter", 2),
         vignette_terms=_numbers(photo, "VignettingPolynomial"),
+        vignette_is_gain=str(photo.tags.exif.get(Base.Make) or photo.tags.xmp.get("Make")).startswith("DJI"),
     )
 
 

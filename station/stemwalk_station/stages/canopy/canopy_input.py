@@ -17,6 +17,7 @@ from stemwalk_station.formats.gis.crs import LOCAL_UNITS, choose_projection
 from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.store.results import SUMMARY, read_summary
 from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.stages.canopy.height_rasters import with_zeros_settled
 from stemwalk_station.stages.engine.tiling import tiles_over
 
 MOST_CELLS = 4_000_000_000  # in the bounding box: 1,000 km2 at 0.5 m
@@ -38,6 +39,7 @@ Warn = Callable[[str], None]
 class Input:
     files: list[Path]
     is_cloud: bool
+    is_map: bool = False
     ortho: Path | None = None  # of a map folder
     simulated: bool = False
     date: str | None = None
@@ -56,6 +58,8 @@ class Extent:
     has_ground_class: bool = False
     has_colours: bool = False
     pierces: bool = False  # pulses have several returns
+    z_unit_m: float = 1.0  # what the heights were read as
+    z_unit_stated: bool = False  # by the file
     is_elevation: bool = True  # False for a raster of heights above the ground
 
     @property
@@ -90,6 +94,7 @@ def find_input(source: Path) -> Input:
         return Input(
             files=[source / "cloud.laz"],
             is_cloud=True,
+            is_map=True,
             ortho=ortho if ortho.is_file() else None,
             simulated=bool(summary.get("simulated")),
             date=summary.get("date"),
@@ -105,7 +110,13 @@ def find_input(source: Path) -> Input:
 
 
 def store_clouds(
-    source: Path, files: list[Path], store: PointStore, crs: str | None, out_crs: str | None, warn: Warn
+    source: Path,
+    files: list[Path],
+    store: PointStore,
+    crs: str | None,
+    out_crs: str | None,
+    z_unit_m: float | None,
+    warn: Warn,
 ) -> Extent:
     """Read the clouds once, into `store`."""
     files = (
@@ -122,6 +133,8 @@ def store_clouds(
             )
             if cloud.crs != first.crs:
                 raise InputError(files[0], f"has no CRS, but {path.name} has", "Give it with --crs EPSG:N.")
+            if z_unit_m:
+                cloud = replace(cloud, projection=replace(cloud.projection, z_unit_m=z_unit_m))
             count = ground = 0
             for chunk in map(Cloud.without_noise, cloud.chunks(_CHUNK_POINTS)):
                 count += len(chunk)
@@ -154,6 +167,8 @@ def store_clouds(
         has_ground_class=all(
             share >= _LEAST_GROUND_SHARE for count, share in ground_shares if count >= large
         ),
+        z_unit_m=z_unit_m or first.projection.z_unit_m,
+        z_unit_stated=first.projection.vertical_datum is not None,
         **seen,
     )
 
@@ -178,7 +193,14 @@ class Mosaic:
         return values
 
 
-def open_mosaic(paths: list[Path], crs: str | None, out_crs: str | None, warn: Warn) -> Mosaic:
+def open_mosaic(
+    paths: list[Path],
+    crs: str | None,
+    out_crs: str | None,
+    z_unit_m: float | None,
+    zero: str | None,
+    warn: Warn,
+) -> Mosaic:
     files: list[RasterFile] = []
     for path in paths:
         file = open_raster(path)
@@ -198,9 +220,9 @@ def open_mosaic(paths: list[Path], crs: str | None, out_crs: str | None, warn: W
             raise InputError(paths[0], f"has no CRS, but {path.name} has", "Give it with --crs EPSG:N.")
         if place.source != file.crs or (crs or "").lower() in LOCAL_UNITS:
             scaled = tuple(place.xy_unit_m * value for value in file.transform)
-            z_unit_m = place.z_unit_m if file.z_unit_m == 1 else file.z_unit_m
-            file = replace(file, crs=place.source, transform=scaled, z_unit_m=z_unit_m)
-        files.append(file)
+            own_m = file.z_unit_m if file.z_unit_stated or file.z_unit_m != 1 else place.z_unit_m
+            file = replace(file, crs=place.source, transform=scaled, z_unit_m=own_m)
+        files.append(with_zeros_settled(file.in_unit(z_unit_m), zero))
         out_crs = place.crs
     bounds_m = np.array([file.bounds(out_crs) for file in files])
     for (a, one), (b, other) in combinations(zip(paths[:50], shapely.box(*bounds_m[:50].T), strict=True), 2):
@@ -234,6 +256,8 @@ def survey_mosaic(source: Path, mosaic: Mosaic) -> Extent:
         crs=mosaic.crs,
         vertical_datum=mosaic.files[0].vertical_datum,
         filled_m=np.array([bounds for _, bounds in sorted(blocks)]),
+        z_unit_m=mosaic.files[0].z_unit_m,
+        z_unit_stated=mosaic.files[0].z_unit_stated,
         is_elevation=looks_like_elevations(signs),
     )
 

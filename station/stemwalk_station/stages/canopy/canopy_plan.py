@@ -14,6 +14,7 @@ from stemwalk_station.canopy.trees import resampled
 from stemwalk_station.formats.clouds.point_store import PointStore
 from stemwalk_station.formats.gis.aerial_images import AerialImage, open_aerial_image, overlaps
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.gis.vectors import read_layer
 from stemwalk_station.geometry.grid import Grid
@@ -36,6 +37,8 @@ class CanopySettings:
     min_height_m: float
     crs: str | None
     out_crs: str | None
+    z_unit: str | None
+    zero: str | None
 
     def __post_init__(self) -> None:
         for option, value, choices in (
@@ -78,7 +81,7 @@ def plan_ground(
         ground = "filter"
     elif isinstance(source, Mosaic):
         if extent.is_elevation:
-            cure = "Give its terrain with --terrain TIF, or find the ground in it with --ground filter."
+            cure = "Give --terrain TIF, or find its ground with --ground filter. For feet, give --z-unit ft."
             raise InputError(name, "holds elevations, or is not in metres: these are no tree heights", cure)
         ground = "none"
     elif extent.has_ground_class:
@@ -96,6 +99,7 @@ def plan_ground(
         source=source,
         extent=extent,
         ground=ground,
+        may_filter=settings.ground == "auto",
         terrain_method=settings.terrain_method,
         crown_method=settings.crown_method,
         least_m=settings.min_height_m,
@@ -104,7 +108,7 @@ def plan_ground(
     )
 
 
-def check_datum(work: CanopyWork, warn: Warn) -> None:
+def check_datum(work: CanopyWork, doubt: Warn) -> None:
     """A supplied terrain in another vertical datum would add its offset to every tree."""
     if work.terrain is None or not work.extent.is_elevation:
         return
@@ -116,7 +120,7 @@ def check_datum(work: CanopyWork, warn: Warn) -> None:
         raise InputError(
             work.terrain.path, cause, "Bring both to one vertical datum and unit, or drop --terrain."
         )
-    warn(f"{work.terrain.path} {cause}. If their vertical datums differ, every height is off by that much.")
+    doubt(f"{work.terrain.path.name} {cause}. If their datums differ, every height is off by that much.")
 
 
 def plan_image(work: CanopyWork, path: Path | None, settings: CanopySettings, warn: Warn) -> CanopyWork:
@@ -193,7 +197,7 @@ def _open_terrain(path: Path, extent: Extent, settings: CanopySettings) -> Raste
         raise InputError(
             path, "does not overlap the input", "Check that both are of one place, and their CRS."
         )
-    return file
+    return file if file.z_unit_stated else file.in_unit(given_unit_m(settings.z_unit))
 
 
 def _lowest_over(terrain: RasterFile, source: PointStore | Mosaic, extent: Extent) -> float | None:

@@ -21,6 +21,7 @@ from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.canopy import View, canopy_report
 from stemwalk_station.report.page import Page
 from stemwalk_station.stages.canopy.canopy_tile import CanopyWork, Surfaces, TileResult
+from stemwalk_station.stages.canopy.height_rasters import check_unit
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.engine.tiling import Tile
 
@@ -36,6 +37,7 @@ def write_canopy(
     finished: Iterable[tuple[Tile, TileResult]],
     about: dict[str, Any],
     source: Path,
+    unit_known: bool,
 ) -> tuple[dict[str, Any], Page]:
     """Write the tables and maps, and give the figures and the report."""
     grid, crs = work.extent.grid, work.extent.crs
@@ -47,6 +49,8 @@ def write_canopy(
     trees = Trees.joined(
         [replace(part.trees, outline=shapely.from_wkb(part.trees.outline)) for part in parts]
     )
+    if not unit_known:
+        check_unit(source, trees, work.extent.z_unit_m, work.extent.z_unit_stated)
     ground_m, guessed = (
         np.concatenate([getattr(p, name) for p in parts]) for name in ("ground_m", "ground_guessed")
     )
@@ -63,16 +67,33 @@ def write_canopy(
     write_geopackage(results.path("crowns.gpkg"), layers, crs)
 
     summary = about | figures_of(cover, columns, grid.cell_m, frame)
-    summary |= {"cell_m": grid.cell_m, "points_per_m2": work.extent.points_per_m2, "ground": work.ground}
+    ground = _say_what_was_changed(work, [part.surfaces for part in parts], run)
+    summary |= {"cell_m": grid.cell_m, "points_per_m2": work.extent.points_per_m2, "ground": ground}
     summary |= {"terrain_method": work.terrain_method if work.ground in ("given", "filter") else None}
     summary |= {"crown_method": work.crown_method, "image_shift_m": work.image and work.image.shift_m}
     if (share := summary["terrain_guessed_share"] or 0) > _MUCH_GUESSED:
-        run.warn(f"No ground was seen in {share:.0%} of the area, so heights there may be metres too low. "
-                 "A terrain model from LiDAR, given with --terrain, would mend that.")  # fmt: skip
+        run.doubt(f"No ground was seen in {share:.0%} of the area, so heights there may be metres too low. "
+                  "A terrain model from LiDAR, given with --terrain, would mend that.")  # fmt: skip
     if grid.cell_m > 1.01:
         run.warn(f"The cells are {grid.cell_m:g} m wide, so small crowns are missed or merged.")
     views = _views(results, work, trees)
     return summary, canopy_report(source.resolve().name, summary, columns, trees.outline, views, work.least_m)
+
+
+def _say_what_was_changed(work: CanopyWork, tiles: list[Surfaces], run: Run) -> str:
+    """Say what was not taken as it stood, and give where the ground came from."""
+    if kinds := sorted({kind for tile in tiles for kind in tile.left_out}):
+        run.assume(f"Not counted as trees: {'; '.join(kinds)}.")
+    false_ground = [tile.false_ground for tile in tiles]
+    if not any(false_ground):
+        return work.ground
+    where = "" if all(false_ground) else f" in {sum(false_ground)} of {len(false_ground)} tiles"
+    fault = f"The cloud's ground class runs over the crowns{where}"
+    if not work.may_filter:
+        run.doubt(f"{fault}, so heights are too low. Leave out --ground given.")
+        return work.ground
+    run.assume(f"{fault}, so the ground was found anew. --ground given would keep the class.")
+    return "filter" if all(false_ground) else work.ground
 
 
 def _write_rasters(
@@ -94,7 +115,9 @@ def _write_rasters(
                 terrain.write(cells.terrain_m, tile.core)
                 guessed.write(np.where(np.isnan(cells.terrain_m), _NO_DATA, cells.guessed), tile.core)
             cover = cover.plus(cells.canopy_m, cells.guessed, work.least_m)
-            parts.append(replace(result, surfaces=Surfaces(np.empty(0))))
+            parts.append(
+                replace(result, surfaces=replace(cells, canopy_m=np.empty(0), terrain_m=None, guessed=None))
+            )
     return cover, parts
 
 

@@ -10,6 +10,8 @@ from scipy import ndimage
 
 from stemwalk_station.canopy import network
 from stemwalk_station.canopy.elevations import TALLEST_TREE_M
+from stemwalk_station.canopy.overhead import noise_from_m, without_power_lines
+from stemwalk_station.canopy.supplied_classes import BUILT, WATER, is_false_ground, is_overhead
 from stemwalk_station.canopy.surface import bridged, fill_holes, highest_in_cells, pit_free, without_spikes
 from stemwalk_station.canopy.trees import Imagery, Trees, find_trees
 from stemwalk_station.formats.clouds.cloud_files import GROUND, Cloud
@@ -24,7 +26,6 @@ from stemwalk_station.terrain.noise import isolated
 from stemwalk_station.terrain.surfaces import cell_centres, sample
 
 BUFFER_M = 32.0  # two of the widest crowns' radii, and the reach of the search for tops
-_WATER, _BUILT = 9, (6, 17)  # classes of LAS: the built are roofs and bridge decks
 _HOLE_RADIUS_M = 1.25
 
 
@@ -33,6 +34,8 @@ class Surfaces:
     canopy_m: np.ndarray  # NaN where there is no data
     terrain_m: np.ndarray | None = None  # None where only heights were given
     guessed: np.ndarray | None = None
+    false_ground: bool = False  # the supplied ground class is not the ground
+    left_out: tuple[str, ...] = ()  # what stood over the ground, and is no tree
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class CanopyWork:
     source: PointStore | Mosaic
     extent: Extent
     ground: str  # "given", "filter", "raster" for `terrain`, or "none" for a raster of heights
+    may_filter: bool  # where the given ground proves false
     terrain_method: str
     crown_method: str
     least_m: float
@@ -79,7 +83,9 @@ class CanopyWork:
             # The terrain is given across ponds and holes, but not far beyond the data.
             charted = bridged(np.isfinite(whole.canopy_m), int(BUFFER_M / tile.window.cell_m))
             terrain_m = np.where(charted, whole.terrain_m, np.nan).astype(np.float32)
-            core = Surfaces(core.canopy_m, tile.cut(terrain_m), tile.cut(whole.guessed))
+            core = replace(
+                whole, canopy_m=core.canopy_m, terrain_m=tile.cut(terrain_m), guessed=tile.cut(whole.guessed)
+            )
         stored: Any = shapely.to_wkb(trees.outline, hex=True).tolist()
         return TileResult(core, replace(trees, outline=stored), ground_m, guessed)
 
@@ -97,22 +103,37 @@ class CanopyWork:
             terrain_m, guessed = self._supplied_terrain(grid) if self.terrain else (None, None)
             if terrain_m is not None and self.extent.is_elevation:
                 highest_m = (highest_m - terrain_m).astype(np.float32)
-            return Surfaces(self._canopy(highest_m, grid), terrain_m, guessed)
+            return replace(self._canopy(highest_m, grid), terrain_m=terrain_m, guessed=guessed)
         cloud, is_last = self._points(grid)
+        classes = np.zeros(len(cloud), np.uint8) if cloud.classes is None else cloud.classes
+        overhead, built = is_overhead(cloud.xyz_m, classes), np.isin(classes, BUILT)
         terrain_m, guessed = (
             self._supplied_terrain(grid) if self.terrain else self._terrain(cloud, is_last, grid)
         )
         height_m = cloud.xyz_m[:, 2] - sample(terrain_m, grid, cloud.xyz_m)
-        if self.ground != "filter" and cloud.classes is not None:
-            height_m[np.isin(cloud.classes, _BUILT)] = 0
-        possible = height_m <= TALLEST_TREE_M
-        canopy_m = self._canopy(highest_in_cells(grid, cloud.xyz_m[possible], height_m[possible]), grid)
-        return Surfaces(canopy_m, terrain_m, guessed)
+        false_ground = self.ground == "given" and is_false_ground(terrain_m, ~guessed, grid.cell_m, height_m)
+        if false_ground and self.may_filter:
+            return replace(replace(self, ground="filter").surfaces(grid), false_ground=True)
+        height_m[built] = 0
+        possible = (height_m <= TALLEST_TREE_M) & ~overhead
+        floating = possible & (height_m >= noise_from_m(height_m[possible]))
+        possible &= ~floating
+        found = self._canopy(highest_in_cells(grid, cloud.xyz_m[possible], height_m[possible]), grid)
+        kinds = {
+            "points classed as buildings or bridges": built,
+            "points classed as wires or towers": overhead,
+            "points that float far above the canopy": floating,
+        }
+        left_out = (*found.left_out, *(kind for kind, points in kinds.items() if points.any()))
+        return Surfaces(found.canopy_m, terrain_m, guessed, false_ground, left_out)
 
-    def _canopy(self, highest_m: np.ndarray, grid: Grid) -> np.ndarray:
+    def _canopy(self, highest_m: np.ndarray, grid: Grid) -> Surfaces:
         highest_m = np.where(highest_m <= TALLEST_TREE_M, highest_m.clip(0), np.float32(np.nan))
         reach = max(1, round(max(_HOLE_RADIUS_M, 2 * self.extent.spacing_m) / grid.cell_m))
-        return pit_free(without_spikes(highest_m, grid.cell_m, self.extent.spacing_m), reach).round(3)
+        filled_m = fill_holes(without_spikes(highest_m, grid.cell_m, self.extent.spacing_m), reach)
+        cleared_m = without_power_lines(filled_m, grid.cell_m)
+        left_out = ("what has the shape of a power line",) * bool((cleared_m < filled_m).any())
+        return Surfaces(pit_free(cleared_m).round(3), left_out=left_out)
 
     def _points(self, grid: Grid) -> tuple[Cloud, np.ndarray]:
         if isinstance(self.source, Mosaic):
@@ -130,7 +151,7 @@ class CanopyWork:
     def _terrain(self, cloud: Cloud, is_last: np.ndarray, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
         filtered = self.ground == "filter"
         cloud = cloud.select(
-            is_last if filtered or cloud.classes is None else np.isin(cloud.classes, (GROUND, _WATER))
+            is_last if filtered or cloud.classes is None else np.isin(cloud.classes, (GROUND, WATER))
         )
         if self.not_ground is not None:
             nearby = shapely.intersection(self.not_ground, shapely.box(*grid.bounds).buffer(1))

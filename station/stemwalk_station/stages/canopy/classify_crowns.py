@@ -148,7 +148,7 @@ def _classify(
     predicted[seen] = classifier.predict(features, known, names[known], seen)
     predicted[known] = held_out
     if accuracy.right_by_location <= accuracy.right_by_commonest:
-        run.warn(f"For {target}, the classifier does no better than always answering {accuracy.commonest}.")
+        run.doubt(f"For {target}, the classifier does no better than always answering {accuracy.commonest}.")
     source = np.where(names != "", "labelled", np.where(predicted != "", "classified", ""))
     best = np.where(names != "", names, predicted)
     return {target: best, f"{target}_source": source, f"{target}_predicted": predicted}, accuracy

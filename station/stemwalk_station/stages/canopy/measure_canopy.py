@@ -14,6 +14,7 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds.point_store import PointStore
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.stages.canopy import canopy_plan
@@ -50,6 +51,8 @@ def measure_canopy(
     min_height_m: float = 2.0,
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit: str | None = None,
+    zero: str | None = None,
     tile_m: float | None = None,
     scheduler: str | None = None,
 ) -> dict[str, Any]:
@@ -62,7 +65,10 @@ def measure_canopy(
         min_height_m=min_height_m,
         crs=crs,
         out_crs=out_crs,
+        z_unit=z_unit,
+        zero=zero,
     )
+    z_unit_m = given_unit_m(z_unit)
     check_range("--tile", tile_m, *_TILE_SIDES_M, "metres")
     source = Path(source)
     given = find_input(source)
@@ -77,7 +83,7 @@ def measure_canopy(
         store = PointStore(results.cache.resolve() / "points")
         stack.callback(store.clear)
         reader: PointStore | Mosaic = (
-            store if given.is_cloud else open_mosaic(given.files, crs, out_crs, run.warn)
+            store if given.is_cloud else open_mosaic(given.files, crs, out_crs, z_unit_m, zero, run.warn)
         )
         said: list[str] = []
 
@@ -86,9 +92,11 @@ def measure_canopy(
             """A cloud's points are sorted onto the disk only when something is not in the cache."""
             if isinstance(reader, Mosaic):
                 return survey_mosaic(source, reader)
-            return store_clouds(source, given.files, store, crs, out_crs, said.append)
+            return store_clouds(source, given.files, store, crs, out_crs, z_unit_m, said.append)
 
-        extent, notes = run.cached("reading", (hashes, crs, out_crs), lambda: (read_input(), said[:]))
+        extent, notes = run.cached(
+            "reading", (hashes, crs, out_crs, z_unit_m, zero), lambda: (read_input(), said[:])
+        )
         for note in notes:
             run.warn(note)
         work = canopy_plan.plan_ground(source, reader, extent, settings, terrain_path, mask_path, run.warn)
@@ -96,7 +104,7 @@ def measure_canopy(
 
         def check() -> tuple[float, float]:
             read_input()
-            canopy_plan.check_datum(work, run.warn)
+            canopy_plan.check_datum(work, run.doubt)
             if work.image is None or image_path == given.ortho:
                 return 0.0, 0.0
             return canopy_plan.measure_shift_m(work, work.image, run.warn)
@@ -120,7 +128,13 @@ def measure_canopy(
             about: dict[str, Any] = {"simulated": given.simulated, "date": given.date, "crs": extent.crs}
             about |= {"vertical_datum": datum if work.ground != "none" else None}
             summary, report = write_canopy(
-                results, run, work, zip(tiles, done.results(tiles), strict=True), about, source
+                results,
+                run,
+                work,
+                zip(tiles, done.results(tiles), strict=True),
+                about,
+                source,
+                unit_known=bool(z_unit_m or given.is_map),
             )
         summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
         summary |= {"inputs": hashes, "settings": asdict(settings)}

@@ -1,32 +1,39 @@
 """A canopy raster as the 0.25 ha cells that `drone correct` and `drone carbon` work on."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy.bias import CELL_M, LEAST_COVER
 from stemwalk_station.canopy.elevations import TALLEST_TREE_M, height_signs, looks_like_elevations
+from stemwalk_station.canopy.slenderness import shows_crowns
+from stemwalk_station.canopy.trees import Trees, find_trees
 from stemwalk_station.formats.gis.crs import choose_projection, crs_name, frame_at, parse_crs
-from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
+from stemwalk_station.formats.gis.height_units import SAY_UNIT, given_unit_m
+from stemwalk_station.formats.gis.rasters import RasterFile, open_raster, writing_raster
 from stemwalk_station.formats.store.results import read_summary
 from stemwalk_station.geometry.grid import Grid
+from stemwalk_station.stages.canopy.height_rasters import check_unit, with_zeros_settled
 
 MOST_CELLS = 1_000_000  # 2,500 km2
-SLIVER = 0.05  # of a cell
-_FINEST_M = 0.25
+PIXELS = ".pixels.tif"  # of `drone correct`: the heights, scaled to their cells' corrected means
+_SLIVER = 0.05  # of a cell, which may be one tall tree
+_FINEST_M, _COARSEST_CLIPPED_M = 0.25, 1.0
+_SHOWS_CROWNS_M, _CELLS_WITH_CROWNS = 2.5, 6  # the coarsest pixel, and how many cells are looked at
 _BLOCK_PIXELS = 2000
 _TALLEST_STAND_M = 70.0
-_HEIGHTS = "Give a raster of heights above the ground in metres, such as the canopy.tif of 'drone canopy'."
+_HEIGHTS = "Give a raster of heights above the ground, such as the canopy.tif of 'drone canopy'."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cells:
-    """Arrays on `grid`; NaN where only a sliver of a cell has heights."""
+    """Arrays on `grid`; NaN where a cell has no heights."""
 
     raster: RasterFile
     summary: dict[str, Any]  # of the result folder that it came from, or empty
@@ -38,35 +45,38 @@ class Cells:
     area_ha: np.ndarray  # of that part, on the ground
 
 
-def read_cells(source: Path, crs: str | None, out_crs: str | None, warn: Callable[[str], None]) -> Cells:
+def read_cells(
+    source: Path,
+    crs: str | None,
+    out_crs: str | None,
+    z_unit: str | None,
+    zero: str | None,
+    warn: Callable[[str], None],
+) -> Cells:
     """From a raster, or from the folder of `drone canopy` or `drone correct`."""
     summary = read_summary(source, "drone canopy", "drone correct") if source.is_dir() else {}
     corrected = summary.get("command") == "drone correct"
     raster = open_placed(
         source / ("corrected.tif" if corrected else "canopy.tif") if summary else source, crs
     )
+    if not summary:
+        raster = with_zeros_settled(raster.in_unit(given_unit_m(z_unit)), zero)
     west, south, east, north = raster.bounds()
     middle = ((west + east) / 2, (south + north) / 2)
     target = choose_projection(raster.path, raster.crs, middle, out_crs=out_crs, warn=warn).crs
-    west, south, east, north = raster.grid(target).bounds
-    shape = (math.ceil((north - south) / CELL_M - 1e-6), math.ceil((east - west) / CELL_M - 1e-6))
-    if shape[0] * shape[1] > MOST_CELLS:
+    grid = _cells_over(raster.grid(target))
+    if grid.shape[0] * grid.shape[1] > MOST_CELLS:
         raise InputError(
             raster.path, f"spans over {MOST_CELLS * CELL_M**2 / 1e6:,.0f} km2", "Cut it into parts."
         )
-    grid = Grid(west, north, CELL_M, shape)
-    height_m, variation_m, cover = canopy_means(raster, grid, target, warn)
+    means = height_m, variation_m, cover = canopy_means(raster, grid, target, warn)
+    if not (summary or z_unit):
+        check_crowns(raster, grid, target, means)
     if "stemwalk_corrected" in raster.tags and len(raster.bands) > 1:
         cover = np.nan_to_num(raster.read(grid, target, "nearest", raster.bands[1:2])[0].astype(float))
     if cover.max() < LEAST_COVER:
         cause = f"fills no {CELL_M:g} m cell to {LEAST_COVER:.0%}, and the method is for such cells"
         raise InputError(raster.path, cause, "Give a raster of a quarter of a hectare or more.")
-    stretch = abs(
-        np.linalg.det(
-            frame_at(target, np.array([(west + east) / 2, (south + north) / 2, 0])).grid_from_ground
-        )
-    )
-    area_ha = cover * CELL_M**2 / 1e4 / stretch
     return Cells(
         raster=raster,
         summary=summary,
@@ -75,8 +85,53 @@ def read_cells(source: Path, crs: str | None, out_crs: str | None, warn: Callabl
         height_m=height_m,
         variation_m=variation_m,
         cover=cover,
-        area_ha=area_ha,
+        area_ha=cover * _cell_ha(grid, target),
     )
+
+
+def clipped(cells: Cells, raster: RasterFile, boundary: shapely.Geometry) -> Cells | None:
+    """The cells of the pixels inside `boundary`, as if the raster had been cut to it. None if it is apart."""
+    own = raster.grid(cells.crs)
+    shared = boundary.intersection(shapely.box(*own.bounds))
+    if not shared.area:
+        return None
+    west, south, east, north = np.add(shared.bounds, (1e-3, 1e-3, -1e-3, -1e-3))
+    (top, bottom), (left, right) = own.cells_of(np.array([[west, north], [east, south]]))
+    grid = _cells_over(own.window(int(top), int(left), int(bottom - top) + 1, int(right - left) + 1))
+    corrected = "stemwalk_corrected" in raster.tags
+    shapely.prepare(boundary)
+
+    def inside(values_m: np.ndarray, fine: Grid) -> np.ndarray:
+        held = shapely.contains_xy(boundary, *np.moveaxis(fine.centres(*np.indices(fine.shape)), -1, 0))
+        return np.where(held, values_m if corrected else as_heights(values_m), np.nan)
+
+    height_m, variation_m, cover = cell_means(raster, grid, cells.crs, inside, _COARSEST_CLIPPED_M)
+    if corrected and len(raster.bands) > 1:  # whole cells, and the share of each that has data
+        cover *= np.nan_to_num(raster.read(grid, cells.crs, "nearest", raster.bands[1:2])[0])
+    area_ha = cover * _cell_ha(grid, cells.crs)
+    return replace(cells, grid=grid, height_m=height_m, variation_m=variation_m, cover=cover, area_ha=area_ha)
+
+
+def as_heights(values_m: np.ndarray) -> np.ndarray:
+    return np.where(values_m > TALLEST_TREE_M, np.nan, np.maximum(values_m, 0))
+
+
+def check_crowns(
+    raster: RasterFile, grid: Grid, crs: str | None, means: np.ndarray, cure: str = SAY_UNIT
+) -> None:
+    """Judge the unit of the heights by the trees of a few of the fuller, taller cells."""
+    if raster.grid(crs).cell_m > _SHOWS_CROWNS_M:
+        return
+    stocked = np.nan_to_num(means[0] * means[2]).ravel()
+    taller = np.argsort(-stocked, kind="stable")[: max(_CELLS_WITH_CROWNS, np.count_nonzero(stocked) // 2)]
+    found = []
+    for index in taller[:: math.ceil(len(taller) / _CELLS_WITH_CROWNS)].tolist():
+        cell = grid.window(*divmod(index, grid.shape[1]), 1, 1)
+        fine = _pixels_of(cell, _pixels_a_cell(raster, crs))
+        height_m = as_heights(raster.heights_m(fine, crs, "nearest"))
+        if shows_crowns(height_m):
+            found.append(find_trees(height_m, fine, "watershed", 2.0))
+    check_unit(raster.path, Trees.joined(found), raster.z_unit_m, raster.z_unit_stated, cure)
 
 
 def open_placed(path: Path, crs: str | None) -> RasterFile:
@@ -93,24 +148,25 @@ def canopy_means(raster: RasterFile, grid: Grid, crs: str | None, warn: Callable
     """`cell_means` of a raster that must hold heights, not elevations."""
     signs = []
 
-    def as_heights(values_m: np.ndarray, pixel_m: float) -> np.ndarray:
-        signs.append(
-            height_signs(
-                values_m[::4, ::4] if pixel_m < 0.3 else values_m, pixel_m * (4 if pixel_m < 0.3 else 1)
-            )
-        )
-        return np.where(values_m > TALLEST_TREE_M, np.nan, np.maximum(values_m, 0))
+    def looked_at(values_m: np.ndarray, fine: Grid) -> np.ndarray:
+        step = 4 if fine.cell_m < 0.3 else 1
+        signs.append(height_signs(values_m[::step, ::step], step * fine.cell_m))
+        return as_heights(values_m)
 
-    means = cell_means(raster, grid, crs, as_heights)
+    means = cell_means(raster, grid, crs, looked_at)
     known, impossible, _, bare, _ = np.sum(signs, axis=0)
     # A raster that is coarse, or smooth all over, may well be a model of mean heights.
     doubtful = known and raster.grid(crs).cell_m <= 5 and looks_like_elevations(signs)
     if (
         impossible > 0.05 * known
-        or np.any(means[0] > _TALLEST_STAND_M)
+        or np.any((means[0] > _TALLEST_STAND_M) & (means[2] > _SLIVER))
         or (doubtful and bare < 0.5 * known and _varies(means))
     ):
-        raise InputError(raster.path, "holds elevations, or heights in another unit", _HEIGHTS)
+        raise InputError(
+            raster.path,
+            "holds elevations, or heights in another unit",
+            f"{_HEIGHTS} For feet, give --z-unit ft.",
+        )
     if doubtful:
         warn(f"{raster.path.name} shows no ground near 0 m. Check that it holds heights, not elevations.")
     return means
@@ -126,21 +182,61 @@ def cell_means(
     raster: RasterFile,
     grid: Grid,
     crs: str | None,
-    clean: Callable[[np.ndarray, float], np.ndarray] | None = None,
+    clean: Callable[[np.ndarray, Grid], np.ndarray] | None = None,
+    coarsest_m: float = CELL_M,
 ) -> np.ndarray:
-    """The mean, standard deviation and covered share (3, rows, columns) of a raster, read block by block."""
-    each = max(1, round(CELL_M / max(raster.grid(crs).cell_m, _FINEST_M)))
-    step, found = max(1, _BLOCK_PIXELS // each), np.full((3, *grid.shape), np.nan)
+    """The mean, standard deviation and covered share (3, rows, columns) of a raster."""
+    found = np.full((3, *grid.shape), np.nan)
+    for where, fine, values in pixel_blocks(raster, grid, crs, coarsest_m):
+        rows, columns = found[0][where].shape
+        each = fine.shape[0] // rows
+        values = (clean(values, fine) if clean else values).reshape(rows, each, columns, each)
+        count = np.isfinite(values).sum(axis=(1, 3))
+        some = np.where(count > 0, count, np.nan)
+        mean = np.nansum(values, axis=(1, 3), dtype=float) / some
+        variance = np.nansum((values - mean[:, None, :, None]) ** 2, axis=(1, 3)) / some
+        found[:, where[0], where[1]] = mean, np.sqrt(variance), count / each**2
+    return found
+
+
+def pixel_blocks(
+    raster: RasterFile, grid: Grid, crs: str | None, coarsest_m: float = CELL_M
+) -> Iterator[tuple[tuple[slice, slice], Grid, np.ndarray]]:
+    """Blocks of whole cells: their place in `grid`, their pixels' grid, and the heights on that."""
+    each = _pixels_a_cell(raster, crs)
+    each *= math.ceil(CELL_M / coarsest_m / each)
+    step = max(1, _BLOCK_PIXELS // each)
     for row in range(0, grid.shape[0], step):
         for column in range(0, grid.shape[1], step):
             rows, columns = min(step, grid.shape[0] - row), min(step, grid.shape[1] - column)
-            block = grid.window(row, column, rows, columns)
-            fine = Grid(block.west_m, block.north_m, CELL_M / each, (rows * each, columns * each))
-            values = raster.heights_m(fine, crs, "nearest")
-            values = (clean(values, fine.cell_m) if clean else values).reshape(rows, each, columns, each)
-            count = np.isfinite(values).sum(axis=(1, 3))
-            enough = np.where(count >= SLIVER * each**2, count, np.nan)
-            mean = np.nansum(values, axis=(1, 3), dtype=float) / enough
-            variance = np.nansum((values - mean[:, None, :, None]) ** 2, axis=(1, 3)) / enough
-            found[:, row : row + rows, column : column + columns] = mean, np.sqrt(variance), count / each**2
-    return found
+            fine = _pixels_of(grid.window(row, column, rows, columns), each)
+            where = slice(row, row + rows), slice(column, column + columns)
+            yield where, fine, raster.heights_m(fine, crs, "nearest")
+
+
+def write_corrected_pixels(path: Path, cells: Cells, corrected_m: np.ndarray, tags: dict[str, str]) -> None:
+    """Kept so that a boundary can cut through a corrected cell."""
+    each = _pixels_a_cell(cells.raster, cells.crs)
+    factor = corrected_m / np.maximum(cells.height_m, 1e-6)
+    with writing_raster(path, _pixels_of(cells.grid, each), cells.crs, unit="metre", tags=tags) as out:
+        for where, fine, values_m in pixel_blocks(cells.raster, cells.grid, cells.crs):
+            out.write(as_heights(values_m) * factor[where].repeat(each, axis=0).repeat(each, axis=1), fine)
+
+
+def _pixels_a_cell(raster: RasterFile, crs: str | None) -> int:
+    return max(1, round(CELL_M / max(raster.grid(crs).cell_m, _FINEST_M)))
+
+
+def _pixels_of(cells: Grid, each: int) -> Grid:
+    return Grid(cells.west_m, cells.north_m, CELL_M / each, (cells.shape[0] * each, cells.shape[1] * each))
+
+
+def _cells_over(pixels: Grid) -> Grid:
+    rows, columns = (math.ceil(count * pixels.cell_m / CELL_M - 1e-6) for count in pixels.shape)
+    return Grid(pixels.west_m, pixels.north_m, CELL_M, (rows, columns))
+
+
+def _cell_ha(grid: Grid, crs: str | None) -> float:
+    """On the ground."""
+    middle_m = np.append(np.reshape(grid.bounds, (2, 2)).mean(axis=0), 0)
+    return CELL_M**2 / 1e4 / abs(float(np.linalg.det(frame_at(crs, middle_m).grid_from_ground)))

@@ -14,18 +14,23 @@ from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.report.carbon import correction_page
+from stemwalk_station.stages.canopy.height_rasters import with_zeros_settled
 from stemwalk_station.stages.carbon.canopy_cells import (
+    PIXELS,
     Cells,
     canopy_means,
     cell_means,
+    check_crowns,
     open_placed,
     read_cells,
+    write_corrected_pixels,
 )
 from stemwalk_station.stages.engine.run import Run
 
 FEWEST_CELLS = 10
 _CELLS_A_TERM = 8
 _PUBLISHED_UP_TO_M = 21.5  # where the paper's Model 2 meets the 1:1 line
+_LIDAR_UNIT = "Run 'stemwalk drone canopy --z-unit' on it, and give --lidar the canopy.tif that that writes."
 _RAINFOREST = (
     "The published correction comes from logged Southeast Asian rainforest, with ground found from the "
     "photos. Elsewhere it may be wrong by metres: fit your own with --lidar."
@@ -41,11 +46,13 @@ def correct_heights(
     surface: str | PathLike[str] | None = None,
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit: str | None = None,
+    zero: str | None = None,
 ) -> dict[str, Any]:
     """Write `corrected.tif` and `cells.csv` in `out`, and return the summary.
 
     `canopy` is a raster of heights or a `drone canopy` folder. With `lidar`, a canopy raster of part of it,
-    the models are fitted; without, the published one is applied. Models 3 and 5 need the `surface`.
+    the models are fitted; without, the published `model` is applied. Models 3 and 5 need the `surface`.
     """
     source = Path(canopy)
     if model is not None and model not in bias.MODELS:
@@ -53,12 +60,17 @@ def correct_heights(
     with result_folder(out, "drone correct", inputs=[source, lidar, surface]) as results:
         run = Run(results.cache)
         with run.timed("averaging cells"):
-            cells = read_cells(source, crs, out_crs, run.warn)
+            cells = read_cells(source, crs, out_crs, z_unit, zero, run.warn)
             _check_uncorrected(source, cells, lidar is not None, run)
+            if lidar is None and model is None:
+                cure = "Fit one with --lidar TIF, or give --model 1 for Southeast Asian rainforest."
+                raise InputError(source, "needs a correction that holds for its kind of forest", cure)
             position_m = bias.canopy_position(_surface_m(source, cells, surface, crs))
             lidar_m = np.full(cells.grid.shape, np.nan)
             if lidar is not None:
-                means = canopy_means(open_placed(Path(lidar), crs), cells.grid, cells.crs, run.warn)
+                laser = with_zeros_settled(open_placed(Path(lidar), crs), zero)
+                means = canopy_means(laser, cells.grid, cells.crs, run.warn)
+                check_crowns(laser, cells.grid, cells.crs, means, _LIDAR_UNIT)
                 lidar_m = np.where(means[2] >= bias.LEAST_COVER, means[0], np.nan)
         kept = np.nonzero(np.isfinite(cells.height_m))
         table = np.array([cells.height_m[kept], cells.variation_m[kept], position_m[kept]])
@@ -68,7 +80,8 @@ def correct_heights(
         partial = cells.cover[kept] < bias.LEAST_COVER
         fits, fitted_m = [], np.array([0, _PUBLISHED_UP_TO_M])
         if lidar is None:
-            correction = bias.published(model or 1)
+            assert model is not None
+            correction = bias.published(model)
             run.warn(_RAINFOREST)
         else:
             paired = np.isfinite(lidar_m[kept]) & (table[0] >= bias.OPEN_M) & ~partial
@@ -98,6 +111,7 @@ def correct_heights(
             unit="metre",
             tags=tags,
         )
+        write_corrected_pixels(results.path(PIXELS), cells, bands[0], tags)
         x_m, y_m = cells.grid.centres(*kept).T
         columns = {"x_m": x_m, "y_m": y_m, "area_ha": cells.area_ha[kept], "photo_height_m": table[0]}
         columns |= {"variation_m": table[1], "position_m": table[2], "lidar_height_m": lidar_m[kept]}
@@ -122,7 +136,7 @@ def _check_uncorrected(source: Path, cells: Cells, fitting: bool, run: Run) -> N
     if "stemwalk_corrected" in cells.raster.tags:
         raise InputError(source, "is corrected already", "Give it to 'stemwalk drone carbon'.")
     if cells.summary.get("ground") in ("given", "raster") and not fitting:
-        run.warn(
+        run.doubt(
             "This canopy stands on ground that was supplied. If that came from LiDAR, it needs no correction."
         )
 
@@ -149,7 +163,7 @@ def _fit_all(
         cause = (
             f"shares {paired.sum()} wooded cells of 0.25 ha with the canopy, and a fit needs {FEWEST_CELLS}"
         )
-        raise InputError(lidar, cause, "Check both CRSs, or leave --lidar out to apply the published model.")
+        raise InputError(lidar, cause, "Check both CRSs, and that both show the same forest.")
     if np.std(table[0, paired]) < 0.25:
         raise InputError(
             lidar, "covers cells of nearly one height, which fix no slope", "Include taller and lower stands."

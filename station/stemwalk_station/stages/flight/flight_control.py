@@ -11,6 +11,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import enu_from_geodetic
 from stemwalk_station.formats.flights.ground_control import ControlList, Mark
 from stemwalk_station.formats.gis.crs import choose_projection, frame_at
+from stemwalk_station.formats.gis.height_units import FOOT_M
 from stemwalk_station.formats.photos.captures import read_grey
 from stemwalk_station.formats.photos.photo_folder import Photo, find_named, some_names
 from stemwalk_station.geometry.cameras import Poses
@@ -24,7 +25,6 @@ from stemwalk_station.photogrammetry.targets.markers import (
 )
 from stemwalk_station.stages.engine.run import Run
 
-FOOT_M = 0.3048
 _FARTHEST_M = 2000.0  # from the nearest geotag
 _FARTHEST_TARGET_M = 25.0  # from where ordinary GPS puts it
 _NUMBERS = SCALE_NUMBERS + CONTROL_NUMBERS

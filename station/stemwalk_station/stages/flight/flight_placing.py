@@ -8,6 +8,7 @@ from pyproj import Transformer
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.flights.ground_control import ControlList
 from stemwalk_station.formats.gis.crs import choose_projection, frame_at
+from stemwalk_station.formats.gis.height_units import SAY_UNIT
 from stemwalk_station.formats.photos.photo_folder import Photo, some_names
 from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.geometry.frame import Frame
@@ -24,10 +25,12 @@ from stemwalk_station.stages.placing.photo_scale import geotag_places
 
 _GIMBAL_SE_DEG, _HUNG_SE_DEG = 1.5, 6.0
 _UNSCALED_RANGE = 100.0
-_ROUGH_SCALE_SE = 0.025
 _WORST_SCALE_SE = 0.25  # beyond it the geotags are all in one place
 _WORST_SHAPE = 0.25  # the control's misses over its spread
-_OTHER_UNIT_M = 100.0  # no barometer or geoid is off by more
+_OTHER_UNIT_M = (
+    35.0  # a barometer or a geoid may be off by more, but seldom by just what the other unit explains
+)
+_TILTED_DEG = 1.0  # beyond twice the error of the geotags' own level
 
 
 @dataclass(frozen=True)
@@ -89,14 +92,26 @@ def by_control(
 ) -> Placing:
     sighted = rough_points(placing.block, marks, len(control.names))
     held = np.isfinite(sighted[:, 0]) & ~control.is_check
+    photos_marked = np.bincount(marks.point, minlength=len(held))
+    unseen = [
+        f"{name} (marked in {count} placed photo{'s' * (count != 1)})"
+        for name, count, place in zip(control.names, photos_marked.tolist(), sighted[:, 0], strict=True)
+        if np.isnan(place) and (count or control.marks)
+    ]
+    unplaced = f"the photos do not fix {some_names(unseen)}"
     if held.sum() < 3:
         cause = f"has only {held.sum()} control point(s) that the placed photos show, and a map needs three"
+        cause += f": {unplaced}" * bool(unseen)
         cure = "Mark each point in three photos or more, at the size that the photos have now."
         raise InputError(control.path, cause, cure)
+    if unseen:
+        run.warn(
+            f"{control.path.name}: {unplaced}. Mark each point in three photos or more, or it is not used."
+        )
     reading, fit = _best_reading(control, readings, sighted, held, placing)
     check_spread(control, reading.known_m[held])
     if reading.remark:
-        run.warn(f"{control.path.name} was read with {reading.remark}: only then does it fit the photos.")
+        run.assume(f"{control.path.name} was read with {reading.remark}: only then does it fit the photos.")
     geotags = placing.geotags
     if len(geotags.index):
         geotags = replace(geotags, xyz_m=np.nan_to_num(_geotags_in(reading.frame, photos).xyz_m))
@@ -155,8 +170,8 @@ def _best_reading(
         np.median(np.linalg.norm(fit.misses_m, axis=1)) / np.linalg.norm(reading.known_m[held].std(axis=0))
         for reading, fit in zip(readings, fits, strict=True)
     ]
-    tilts = np.arccos([min(1, fit.rotation[2, 2]) for fit in fits]) - np.radians(3 + 3 * placing.tilt_se_deg)
-    costs = shapes + 0.3 * tilts.clip(0) + 0.003
+    tilts_deg = np.degrees(np.arccos([min(1, fit.rotation[2, 2]) for fit in fits]))
+    costs = shapes + 0.3 * np.radians(tilts_deg - 3 - 3 * placing.tilt_se_deg).clip(0) + 0.003
     best = int(np.argmin(costs * [2.5 if reading.remark else 1 for reading in readings]))
     reading, fit = readings[best], fits[best]
     if shapes[best] > _WORST_SHAPE:
@@ -165,16 +180,18 @@ def _best_reading(
     if placing.source and not 0.7 < fit.scale < 1.4 and (placing.scale_se or 0) < 0.05:
         cause = f"has points {fit.scale:.2f} times as far apart as the geotags say"
         raise InputError(control.path, cause, "Check its units, and that its first line names the right CRS.")
-    if placing.source and not reading.other_height_unit and (placing.geotags.se_m[:, 2] < 1e3).any():
+    other = best + 1
+    if placing.source and other < len(readings) and readings[other].other_height_unit:
         ground_m = placing.frame.origin_m[2] + np.median(sighted[held, 2])
-        off_m = abs(reading.frame.origin_m[2] - ground_m)
-        for other in readings[best + 1 : best + 2]:
-            if other.other_height_unit and off_m > max(
-                _OTHER_UNIT_M, 5 * abs(other.frame.origin_m[2] - ground_m)
-            ):
-                cause = f"lies {off_m:.0f} m above or below the geotags' ground, but fits with {other.remark}"
-                cure = "Convert the heights, or name their unit with a compound CRS, as in EPSG:26911+6360."
-                raise InputError(control.path, cause, cure)
+        off_m, other_off_m = (abs(readings[which].frame.origin_m[2] - ground_m) for which in (best, other))
+        faults = []
+        if (placing.geotags.se_m[:, 2] < 1e3).any() and off_m > max(_OTHER_UNIT_M, 5 * other_off_m):
+            faults.append(f"lies {off_m:.0f} m above or below the geotags' ground")
+        if tilts_deg[best] > max(_TILTED_DEG + 2 * placing.tilt_se_deg, 3 * tilts_deg[other]):
+            faults.append(f"tilts the flight by {tilts_deg[best]:.0f} degrees")
+        if faults:
+            cause = f"{' and '.join(faults)}, but fits with {readings[other].remark}"
+            raise InputError(control.path, cause, SAY_UNIT)
     return reading, fit
 
 
@@ -213,10 +230,7 @@ def _warn_of_geotags(found: GeotagFit, tags: Places, photos: list[Photo], run: R
         run.warn(
             f"Placed by overlap, since their GPS is far from where they were taken: {some_names(strays)}."
         )
-    if found.fit.scale_se > _ROUGH_SCALE_SE:
-        run.warn(
-            f"The geotags scatter by {np.median(found.places.se_m[:, 0]):.1f} m, so without ground control "
-            f"every length in the map may be off by {2 * found.fit.scale_se:.0%}."
-        )
     if np.isnan(tags.xyz_m[:, 2]).all():
         run.warn("The geotags have no heights: without ground control, 0 is the height of the flight.")
+    elif level := [photos[index].name for index in tags.index[np.isnan(tags.xyz_m[:, 2])]]:
+        run.warn(f"Their GPS altitude is absent or malformed, so it was not used: {some_names(level, 100)}.")

@@ -134,7 +134,7 @@ def _match_events(
         run.warn("The photos have no times, so they were matched to the camera events by number.")
         return by_number, None
     elif len(photos) == len(events):
-        run.warn("The photos have no times, so they were matched to the camera events in order.")
+        run.doubt("The photos have no times, so they were matched to the camera events in order.")
         return np.arange(len(photos)), None
     return event_of, None
 
@@ -179,7 +179,7 @@ def _track_offset(
     if zone_s is None:
         cause = f"covers {_span(flight.track)}, and nothing in the photos ties their clock to it"
         raise InputError(path, cause, _GIVE_OFFSET)
-    run.warn(
+    run.doubt(
         "Nothing in the photos checks the camera's clock. "
         f"It is taken to be exactly UTC{zone_s / 3600:+g} h, "
         "and each second that it is wrong moves the photos by a second's flight. "
@@ -196,9 +196,9 @@ def _report_offset(offset: ClockOffset | None, run: Run) -> None:
         f"within {offset.within_s:.2f} s, by {offset.method}"
     )
     if offset.rival_s is not None:
-        run.warn(f"A clock offset of {offset.rival_s:+.1f} s fits about as well. {_GIVE_OFFSET}")
+        run.doubt(f"A clock offset of {offset.rival_s:+.1f} s fits about as well. {_GIVE_OFFSET}")
     elif offset.within_s > _DOUBTFUL_S:
-        run.warn(
+        run.doubt(
             f"The clock offset is sure only to {offset.within_s:.1f} s. Give --clock-offset if you know it."
         )
 

@@ -4,6 +4,7 @@ import os
 import shutil
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.flights.ground_control import read_control
 from stemwalk_station.formats.gis.crs import parse_crs, parse_out_crs
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.photos.calibration import read_camera
 from stemwalk_station.formats.photos.captures import band_names
 from stemwalk_station.formats.photos.photo_folder import Photo, read_photo_folder, some_names
@@ -40,6 +42,7 @@ from stemwalk_station.stages.flight.flight_products import Flight, Surface, make
 from stemwalk_station.stages.placing.photo_poses import distinct_photos, lens_priors, place_photos
 
 T = TypeVar("T")
+_ROUGH_SCALE_SE = 0.025
 _UNPLACED = (
     "Neither GPS nor ground control places these photos, so the map has no position and its units are not "
     "metres. Add positions with 'stemwalk drone geotag', or give --gcp FILE."
@@ -54,12 +57,16 @@ def map_flight(
     camera: str | PathLike[str] | None = None,
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit: str | None = None,
 ) -> dict[str, Any]:
     """Write `cloud.laz`, `surface.tif`, `ortho.tif`, `report.html` and `summary.json` of a flight to `out`.
 
     `gcp` is a list of ground control, in `crs` if it names none. `camera` is a file of `calibrate`.
+    `z_unit` is that of the control's heights.
     """
-    folder = Path(photos)
+    folder, z_unit_m = Path(photos), given_unit_m(z_unit)
+    if z_unit and not gcp:
+        raise InputError("--z-unit", "is the unit of the ground control's heights", "Add --gcp FILE.")
     if crs:
         parse_crs(crs)
     if out_crs:
@@ -71,6 +78,7 @@ def map_flight(
         known = _calibrated(Path(camera), given, run) if camera else _undistorted(given)
         frame = geotag_frame(str(photos), given, out_crs)
         control = checked_control(read_control(Path(gcp), crs, run.warn), given, run) if gcp else None
+        control = replace(control, z_unit_m=z_unit_m) if control and z_unit_m else control
         readings = readings_of(control, given, out_crs) if control else []
 
         given, hashes = distinct_photos(given, run)
@@ -88,11 +96,16 @@ def map_flight(
                 marks = target_marks(control, poses, placed, expected_places(start, readings[0]), run)
             placing = run.cached(
                 "control",
-                (others, crs),
+                (others, crs, z_unit_m),
                 lambda: by_control(start, placed, lenses[0], control, readings, marks, run),
             )
         if placing.source is None:
-            run.warn(_UNPLACED)
+            run.doubt(_UNPLACED)
+        elif placing.scale_se and placing.scale_se > _ROUGH_SCALE_SE:
+            run.doubt(
+                f"The geotags scatter by {np.median(placing.geotags.se_m[:, 0]):.1f} m, so without "
+                f"ground control every length in the map may be off by {2 * placing.scale_se:.0%}."
+            )
 
         simulated = any(photo.tags.simulated for photo in placed)
         tags = {"vertical_datum": placing.frame.vertical_datum, "simulated": "true" if simulated else None}
@@ -117,7 +130,7 @@ def map_flight(
             "bands": bands or ["red", "green", "blue"],
             "inputs": hashes | others,
             "settings": {"gcp": gcp and Path(gcp).name, "camera": camera and Path(camera).name}
-            | {"crs": crs, "out_crs": out_crs},
+            | {"crs": crs, "out_crs": out_crs, "z_unit": z_unit},
         }
         return run.finish(results, summary, _report(summary, placing, placed, surface, preview))
 

@@ -88,13 +88,13 @@ def _convert(folder: Path, panels: Sequence[str], results: Results, run: Run) ->
         < (typical := np.median([row[name] or 0 for row in rows for name in names]))
         < _LIKELY[1]
     ):
-        run.warn(
+        run.doubt(
             f"The ground's reflectance comes out near {typical:.2f}, as no forest's does. "
             "Look at the panels in the report."
         )
     dim, bright = np.percentile([band_files.sunlight_of(capture.bands[0]) for capture in flown], [5, 95])
     if dim < (1 - _CHANGING_LIGHT) * bright:
-        run.warn(
+        run.doubt(
             f"The light sensor's reading fell by {1 - dim / bright:.0%} at times. "
             "Panels cannot correct for passing cloud."
         )

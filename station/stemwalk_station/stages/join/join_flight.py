@@ -36,7 +36,7 @@ _MUCH_BEYOND = 0.4
 def join(plot: str | PathLike[str], canopy: str | PathLike[str], out: str | PathLike[str]) -> dict[str, Any]:
     """Join the results of a plot or a campaign to those of `drone canopy`, and write them to `out`.
 
-    A plot that does not fit the canopy raises `InputError`; in a campaign it is left out, and listed.
+    A plot that does not fit the canopy raises `InputError`; in a campaign it counts where it says it is.
     """
     with result_folder(out, "join", [plot, canopy]) as results:
         run = Run(results.cache)
@@ -150,7 +150,7 @@ def _carry(
     )
     beyond = max(total.beyond_share for total in totals.values())
     if beyond > _MUCH_BEYOND and len(sampled) >= FEWEST_TO_VALIDATE:
-        run.warn(
+        run.doubt(
             f"The canopy of {beyond:.0%} of the flight is outside the range of the plots'. Walk plots there."
         )
     return Carried(grid, float(cells_ha.sum()), totals, maps, figures, at_plots)

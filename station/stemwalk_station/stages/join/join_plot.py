@@ -37,8 +37,11 @@ _NO_OFFSET = (
 )
 
 
-def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], sparse_ok: bool) -> JoinedPlot:
-    """With `sparse_ok`, a plot of too few stems to align stays where it says it is, and gets no crowns."""
+def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], may_stay: bool) -> JoinedPlot:
+    """With `may_stay`, a plot that cannot be aligned stays where it says it is, and gets no crowns.
+
+    Dense, heavy plots are the hardest to align, so totals without them would be too low.
+    """
     trees, before = plot.trees, take_inventory(plot.trees, plot.site, plot.protocol, envelopes=False)
     standing = np.isfinite(trees.xy_m).all(axis=1) & (states_of(trees.status, plot.protocol) != GONE)
     rows, xy_m = np.flatnonzero(standing), np.full((len(trees), 2), np.nan)
@@ -49,7 +52,7 @@ def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], spa
         outline = shapely.Point(plot.site.centre_m).buffer(_ANGLE_COUNT_RADIUS_M)
     outline = outline and to_flight(plot, flight, outline)
     sparse = len(rows) < FEWEST_STEMS
-    if sparse and not (sparse_ok and outline):
+    if sparse and not (may_stay and outline):
         cause = (
             f"has {len(rows)} stems with a position, and it takes {FEWEST_STEMS} to find it under a canopy"
         )
@@ -65,7 +68,7 @@ def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], spa
     canopy, ground_m, seen = flight.around(middle_m, radius_m + reach_m + _MARGIN_M)
     if np.isfinite(canopy.sample(canopy.height_m, extent_m)).mean() < (_LEAST_FLOWN if sparse else 1e-9):
         cure = "Give the flight that covers it." if plot.site.frame.crs and flight.crs else _PLACE_THEM
-        raise InputError(plot.path, f"lies outside the flight {flight.folder}", cure)
+        raise InputError(plot.path, f"lies outside the flight {flight.folder.name}", cure)
 
     alignment, placement, top_of = None, Placement.none(), np.full(len(trees), -1)
     if sparse:
@@ -74,22 +77,25 @@ def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], spa
         stems = _stems(plot, rows, xy_m)
         north_known = plot.saved.layout.north_deg is not None if plot.saved else True
         alignment = align(stems, canopy, reach_m, north_known)
-        if not alignment.holds:
-            cause = (
-                "fits the canopy in several places"
-                if alignment.log_odds >= LEAST_LOG_ODDS
-                else "does not fit the canopy"
-            )
+        fault = (
+            "fits the canopy in several places"
+            if alignment.log_odds >= LEAST_LOG_ODDS
+            else "does not fit the canopy"
+        )
+        if alignment.holds:
+            placement, top_of[rows] = pair_tops(stems, canopy, alignment)
+        elif may_stay and outline:
+            warn(f"it {fault}, and is taken to lie where it says. Check its position.")
+            alignment = None
+        else:
+            cause = f"{fault} of {flight.folder.name} within {reach_m:g} m of its position"
             cure = "Check that both show the same stand in the same years; a larger plot fits more surely."
-            raise InputError(
-                plot.path, f"{cause} of {flight.folder} within {reach_m:g} m of its position", cure
-            )
-        placement, top_of[rows] = pair_tops(stems, canopy, alignment)
+            raise InputError(plot.path, cause, cure)
     xy_m = placement.apply(xy_m)
 
     tops_m = np.vstack([np.column_stack([canopy.xy_m, canopy.top_m]), np.full(3, np.nan)])[top_of]
     offset, heights_m, by_air = None, tops_m[:, 2], np.ones(len(trees), bool)
-    if ground_m is not None and not sparse:
+    if ground_m is not None and alignment:
         tops_z_m = heights_m + _at(canopy, ground_m, tops_m)
         seen_m = np.where(seen, ground_m, np.nan)
         samples_m = _ground_samples(plot, flight, placement, xy_m)
@@ -104,14 +110,14 @@ def join_plot(plot: WalkedPlot, flight: Flight, warn: Callable[[str], None], spa
         heights_m = tops_z_m - base_m
         if not np.isfinite(heights_m).any():
             warn(_NO_OFFSET)
-    elif not sparse:
+    elif alignment:
         warn("the flight has heights but no elevations, so drone heights are above its own terrain.")
 
     kinds = np.append(canopy.kind, -1)[top_of]
     se_m = np.hypot(_HEIGHT_SE_M[kinds], offset.se_m if offset else 0.3)
     trees = _with_heights(plot, heights_m, se_m)
     for flag, where in (
-        (words.NO_CROWN, standing & (top_of < 0) & (not sparse)),
+        (words.NO_CROWN, standing & (top_of < 0) & (alignment is not None)),
         (words.SPLIT_CROWN, kinds > TOP),
         (words.NO_PEAK, kinds == SHOULDER),
         (words.AIR_GROUND, by_air & np.isfinite(heights_m)),
