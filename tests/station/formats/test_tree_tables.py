@@ -125,6 +125,7 @@ def test_nines_that_may_be_true(read):
     with pytest.raises(InputError, match="write it as '99 cm'"):
         read(f"{HEADER}{FOUR}5,oak,99,30\n")
     assert read(f"{HEADER}{FOUR}5,oak,99 cm,30\n").trees.dbh_cm[4] == 99
+    assert read("dbh_cm,height_source,in_plot\n20,,true\n99.9,,true\n").trees.dbh_cm[1] == 99.9  # our own
 
 
 @pytest.mark.parametrize(
@@ -163,6 +164,12 @@ def test_the_dead_are_told_from_the_living(header, cells, read):
 )
 def test_status_words(status, meaning):
     assert meaning_of(status) == meaning
+
+
+def test_notes_tell_of_a_stem_that_is_gone_and_a_bare_plot_has_no_tree(read):
+    trees = read("tree,dbh_cm,notes\n1,20,cut\n2,,cut\n3,,\n4,30,stump sprout\n").trees
+    assert states_of(trees.status).tolist() == ["live", "gone", "live"]
+    assert len(read("plot,dbh_cm,dead\n1,20,no\n2,,\n", plot="2").trees) == 0
 
 
 def test_codes_that_cannot_be_read_wait_for_a_protocol(read, tmp_path):

@@ -108,11 +108,11 @@ def test_few_trees_give_a_stated_result(count, boundary, write, tmp_path, json_o
 
 
 def test_users_text_stays_text(write, tmp_path, rows_of):
-    names = ["=1+1", "<b>", "@SUM(A1)", "<r><t>x</t></r>"]
+    names = ["=1+1", "<q>", "@SUM(A1)", "<r><t>x</t></r>"]
     table = write("t.csv", HEADER, [(*tree[:5], names[tree[0] % 4]) for tree in TREES])
     out = tmp_path / "out"
     describe_stand(table, out, boundary="rect:0,0,20,20")
-    assert {row["species"] for row in rows_of(out / "trees.csv")} == {"'=1+1", "<b>", "'@SUM(A1)", names[3]}
+    assert {row["species"] for row in rows_of(out / "trees.csv")} == {"'=1+1", "<q>", "'@SUM(A1)", names[3]}
     assert set(read_tree_table(out / "trees.csv").trees.species) == set(names)
     cells = [
         cell for sheet in openpyxl.load_workbook(out / "inventory.xlsx") for row in sheet for cell in row
@@ -120,7 +120,7 @@ def test_users_text_stays_text(write, tmp_path, rows_of):
     assert {cell.data_type for cell in cells if cell.value in names} == {"s"}
     assert {str(cell.value).strip() for cell in cells} >= set(names)
     page = (out / "report.html").read_text("utf-8")
-    assert "&lt;b&gt;" in page and "<b>" not in page and "<r>" not in page
+    assert "&lt;q&gt;" in page and "<q>" not in page and "<r>" not in page
 
 
 def test_our_own_list_reads_back_unchanged(write, tmp_path, json_of):

@@ -13,6 +13,7 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables.cells import decode_text
+from stemwalk_station.formats.tables.fields import AREA_HA
 from stemwalk_station.formats.tables.lengths import is_in_doubt, parse_length
 from stemwalk_station.geometry.boundary import Boundary
 
@@ -166,9 +167,19 @@ def check_shape_units(text: str | Path | None, units: str) -> None:
     parts = shape[2].split(",")
     lengths = [parse_length(part, "m") for part in (parts[-1:] if shape[1].lower() == "circle" else parts)]
     bare = all(length.is_bare and abs(length.value) < _LEAST_GRID_M for length in lengths)
-    if bare and any(is_in_doubt(length.value, "m", units) for length in lengths):
+    if (
+        bare
+        and not (len(lengths) == 1 and _is_part_of_an_acre(lengths[0].value))
+        and any(is_in_doubt(length.value, "m", units) for length in lengths)
+    ):
         cause = "has no unit, and with US units it may be in feet or metres"
         raise InputError(f"--boundary {text}", cause, f"Write {shape[0]}ft or {shape[0]}m.")
+
+
+def _is_part_of_an_acre(radius_m: float) -> bool:
+    """A cruiser's plot, with its radius already in metres."""
+    acres = math.pi * radius_m**2 / 1e4 / AREA_HA["acre"]
+    return any(abs(acres * parts - 1) < 0.003 for parts in (1, 2, 4, 5, 10, 20, 50, 100))
 
 
 def _shape(text: str, kind: str, numbers: str) -> Boundary:

@@ -9,7 +9,18 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.tables.table import Table
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import TreeList
-from stemwalk_station.stand.status import BROKEN, DEAD, LIVE, UNKNOWN, is_plain, meaning_of, states_of
+from stemwalk_station.stand.status import (
+    ABSENT,
+    BROKEN,
+    CUT,
+    DEAD,
+    FALLEN,
+    LIVE,
+    UNKNOWN,
+    is_plain,
+    meaning_of,
+    states_of,
+)
 from stemwalk_station.timber.species import candidates, decoded, species_of
 
 _BY_HEADER = {
@@ -18,6 +29,7 @@ _BY_HEADER = {
 }
 # Letters that are plain only as a set, which must hold the first.
 _FORESTGEO = {"a": "live", "d": "dead", "p": "prior", "g": "gone", "m": "missing"}
+_SAID = {BROKEN: "broken top", ABSENT: "not found"}
 _LETTER_SETS = (_FORESTGEO, {"v": "live", "m": "dead"}, {"l": "live", "t": "dead"})
 
 
@@ -34,16 +46,18 @@ def with_statuses(table: Table) -> Table:
     ):
         if table.has(name):
             rows = _says(table, name, said)
-            known = "live" * (name != "broken")
+            known = ["live" * bool(cell and name != "broken") for cell in table.texts(name)]
             statuses = [
-                _with(old, text) if row else old or known for old, row in zip(statuses, rows, strict=True)
+                _with(old, text) if row else old or live
+                for old, row, live in zip(statuses, rows, known, strict=True)
             ]
             table = table.using(name, "status")
+    is_measured = (np.fmax(table.typed_numbers("dbh"), table.typed_numbers("girth")) > 0).tolist()
     for name in ("condition", "remarks"):
-        texts = table.texts(name)
-        said_of = {text: _remarked(text) for text in set(texts)}
+        notes = list(zip(table.texts(name), is_measured, strict=True))
+        said_of = {note: _remarked(*note) for note in set(notes)}
         if any(said_of.values()):
-            statuses = [_with(old, said_of[text]) for old, text in zip(statuses, texts, strict=True)]
+            statuses = [_with(old, said_of[note]) for old, note in zip(statuses, notes, strict=True)]
             table = table.using(name, "status")
     for index in table.spare:
         if table.is_headed(index, ["standingdeadcd"]):  # FIA's 0 is a dead tree that is down
@@ -139,8 +153,10 @@ def _says(table: Table, name: str, wanted: bool) -> np.ndarray:
     return table.with_cells(name, cells).booleans(name, not wanted) == wanted
 
 
-def _remarked(text: str) -> str:
-    return "dead" if is_plain(text, DEAD) else "broken top" if is_plain(text, BROKEN) else ""
+def _remarked(text: str, is_measured: bool) -> str:
+    """The status that a note gives. On a stem that was measured, "cut" only marks it for felling."""
+    meanings = (DEAD, BROKEN) if is_measured else (CUT, FALLEN, ABSENT, DEAD, BROKEN)
+    return next((_SAID.get(meaning, meaning) for meaning in meanings if is_plain(text, meaning)), "")
 
 
 def _with(status: str, more: str) -> str:
@@ -149,6 +165,7 @@ def _with(status: str, more: str) -> str:
 
 
 def _binomial(genus: str, name: str) -> str:
-    if name.casefold().startswith(genus.casefold()) or (" " in name.strip() and species_of(name)):
+    is_named = (known := species_of(name)) and known.genus.casefold() == genus.casefold()
+    if name.casefold().startswith(genus.casefold()) or is_named:
         return name or genus
     return f"{genus} {name}".strip()

@@ -11,6 +11,7 @@ from stemwalk_station.stand.words import spellings, starts_with
 
 _MARKS = ("tree_id", "tag", "species", "status", "condition", "x", "lat", "azimuth")
 _ID = re.compile(r"[^\W\d]{0,8}[-_ .#]?\d[\w.\-/]*")
+_MOST_SUMMARY_ROWS = 30  # one after another
 _FEWEST_SUMMED = 3
 _FEWEST_SUMMED_UNMARKED = 5  # in a bare list of diameters, fewer may add up to the next by chance
 
@@ -23,9 +24,13 @@ def without_summaries(table: Table) -> Table:
     values = np.column_stack([table.typed_numbers(name) for name in sizes])
     texts = {name: table.texts(name) for name in _MARKS if table.has(name)}
     labelled = np.zeros(len(table), bool)
-    for name in texts.keys() & {"tree_id", "tag", "species"}:
+    for name in (name for name in ("tree_id", "tag", "species") if name in texts):
         labels = {text for text in set(texts[name]) if not _ID.fullmatch(text) and _is_label(text)}
         labelled |= [text in labels for text in texts[name]]
+    for name in texts.keys() & {"x", "lat", "azimuth", "tree_id"}:  # a tree may have any name
+        labelled[labelled] = [
+            not _ID.fullmatch(texts[name][row].lstrip("-")) for row in np.flatnonzero(labelled)
+        ]
     filled = [_filled(name, cells) for name, cells in texts.items()]
     usual = [rows for rows in filled if rows[~labelled].sum() > (~labelled).sum() / 2]
     if usual:
@@ -99,7 +104,9 @@ def _summaries_among(
             start, end = row - 1, row
             while start and not strangers[start - 1] and plots[start - 1] in ("", plots[row - 1]):
                 start -= 1
-        is_last = strangers[row:].all() if len(table) - row < 30 else False
+        if row - end > _MOST_SUMMARY_ROWS:
+            continue
+        is_last = len(table) - row <= _MOST_SUMMARY_ROWS and strangers[row:].all()
         ends_plot = is_last or strangers[row + 1] or plots[row + 1] not in ("", plots[max(end - 1, 0)])
         given = np.isfinite(values[row])
         for above in (values[start:end], *[values[~strangers]] * bool(is_last)):

@@ -46,6 +46,8 @@ def with_units(table: Table) -> Table:
 
 def without_missing_codes(table: Table) -> Table:
     """With empty cells for 999, -9 and their like. One that may be a true size is asked about."""
+    if table.has("height_source") and table.has("in_plot"):  # our own lists have none
+        return table
     for name in (name for name in _SIZES if table.has(name)):
         values = table.typed_numbers(name)
         codes = [
