@@ -32,6 +32,7 @@ class PlotTable:
     rows: dict[str, PlotRow] = field(default_factory=dict)  # by `plot_key`
     areas_ha: dict[str, float | None] = field(default_factory=dict)  # by stratum
     warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
 
 
 def read_plot_table(path: Path) -> PlotTable:
@@ -64,4 +65,4 @@ def read_plot_table(path: Path) -> PlotTable:
             raise InputError(path, f"gives no area for the stratum '{lacking[0]:.60}'", cure)
         if not table.unit("stratum_area"):
             table.warnings.append(f"{path.name}: the strata's areas have no unit and are taken as hectares.")
-    return PlotTable(path, rows, areas_ha, table.warnings)
+    return PlotTable(path, rows, areas_ha, table.warnings, [table.columns_used, *table.assumptions])

@@ -15,6 +15,7 @@ from stemwalk_station.formats.store.protocol import protocol_settings, read_prot
 from stemwalk_station.formats.store.results import result_folder, summary_if_any
 from stemwalk_station.formats.tables.plot_table import PlotTable, read_plot_table
 from stemwalk_station.formats.tables.tree_table import plot_key
+from stemwalk_station.report.page import Remarks
 from stemwalk_station.stages.campaign import refusals
 from stemwalk_station.stages.campaign.campaign_inputs import beside, find_plots, is_cloud
 from stemwalk_station.stages.campaign.campaign_plot import Job, run_plot
@@ -69,8 +70,7 @@ def run_campaign(
 
     with result_folder(out, "campaign", [*paths, plots, protocol]) as results:
         run, home = Run(results.cache), results.folder.resolve() / PLOTS
-        for warning in listed.warnings:
-            run.warn(warning)
+        run.repeat(Remarks(assumptions=listed.assumptions, warnings=listed.warnings))
         found = find_plots(paths, listed, results.folder, columns, run)
         found = [replace(plot, boundary=plot.boundary or common) for plot in found]
         found = _refusing(found, same_inputs(found), home)
