@@ -30,9 +30,9 @@ def test_real_trunks_against_a_tape(shared_data, tmp_path):
         (stem,) = (stem for stem in stems if np.linalg.norm(stem.centre_m[:2] - place_m) < 0.4)
         errors_cm.append(stem.breast.diameter_cm - float(row["taped_dbh_cm"]))
         se_cm.append(stem.breast.se_cm)
-    assert np.sqrt(np.mean(np.square(errors_cm))) < 2.3
+    assert np.sqrt(np.mean(np.square(errors_cm))) < 2.1
     assert np.count_nonzero(np.abs(errors_cm) < 2 * np.array(se_cm)) >= 9
-    assert np.mean(se_cm) < 2.4
+    assert np.mean(se_cm) < 2.1
 
 
 def test_one_shot_is_no_plot(shared_data, tmp_path):
