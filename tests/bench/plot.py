@@ -40,6 +40,7 @@ CASES = {
     "rough40": (105, 40.0, ROUGH),
     "base": (106, 12.0, ROUGH),  # the rest are this stand, with one thing changed
     "4608px": (106, 12.0, replace(ROUGH, enlarged_px=4608)),
+    "72deg": (106, 12.0, replace(ROUGH, wide_lens=False)),
     "float": (106, 12.0, replace(ROUGH, gnss="float")),
     "no-gnss": (106, 12.0, replace(ROUGH, gnss="none")),
     "slope25": (106, 12.0, replace(ROUGH, slope_deg=25.0)),

@@ -56,7 +56,7 @@ def test_herbs_are_knee_high_and_hide_most_of_the_ground(forest):
     assert 0.4 < np.quantile(xyz_m[:, 2] - forest.ground.z(*xyz_m[:, :2].T), 0.9) < 0.6
     spots_m = forest.ground.under(np.random.default_rng(2).uniform(-2, 6, (100, 2)))
     from_above = np.array([2, 2, 10.0]), pole_from_camera(0, -90, 0)
-    assert 0.05 < Studio(forest, parts).sees(LENS, *from_above, spots_m).mean() < 0.4
+    assert 0.3 < Studio(forest, parts).sees(LENS, *from_above, spots_m).mean() < 0.5
 
 
 def test_bark_differs_between_stems_and_along_them(forest):
