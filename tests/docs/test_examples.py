@@ -1,5 +1,6 @@
 """Run the manual's examples, each page's in order in a folder of its own, on the inputs of conftest.py.
 
+No file that they write may hold the path of that folder.
 A new example needs nothing more, unless it names a new input: then add a maker for that name there.
 """
 
@@ -11,6 +12,7 @@ import shlex
 import subprocess
 import sys
 import webbrowser
+import zipfile
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -142,6 +144,18 @@ def run(words, monkeypatch):
         assert "-o" not in words or Path(words[words.index("-o") + 1]).exists()
 
 
+def files_that_hold(text, folder):
+    """Of all that could go to a client: everything but the caches, and the insides of zips too."""
+    for path in folder.rglob("*"):
+        if path.is_file() and ".cache" not in path.parts:
+            contents = [path.read_bytes()]
+            if zipfile.is_zipfile(path):
+                with zipfile.ZipFile(path) as archive:
+                    contents = [archive.read(name) for name in archive.namelist()]
+            if any(text.encode() in content for content in contents):
+                yield path.relative_to(folder)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if any(examples(page))], ids=lambda page: page.name)
 def test_the_examples_run(page, inputs, servers, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -159,7 +173,12 @@ def test_the_examples_run(page, inputs, servers, tmp_path, monkeypatch):
             for before, word in pairwise(words):
                 if before not in ("stemwalk", "drone", "-o"):
                     inputs.supply(page.name, word)
+            # Inputs are named in full, as when they are dragged into a terminal.
+            for at, (before, word) in enumerate(pairwise(words), 1):
+                if before not in ("stemwalk", "drone") and Path(word).exists():
+                    words[at] = str(tmp_path / word)
             run(words, monkeypatch)
+    assert list(files_that_hold(tmp_path.name, tmp_path)) == []
 
 
 def test_what_is_not_run_is_still_in_the_manual():

@@ -22,8 +22,7 @@ from stemwalk_station.formats.store.results import SUMMARY, summary_if_any
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.plot_results import refresh_results
 from stemwalk_station.stages.plot.plot_trees import list_trees
-from stemwalk_station.stages.plot.saved_photos import find_photos
-from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot
+from stemwalk_station.stages.plot.saved_plot import SAVED, find_photos, open_plot
 from stemwalk_station.treelist.edits import (
     ADDING,
     DECISIONS,

@@ -10,6 +10,7 @@ import shapely
 from pyproj import Transformer
 
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.store.places import without_folders
 from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.workbook import write_workbook
@@ -54,7 +55,10 @@ def write_campaign(
         )
         for plot, inventory in zip(finished, campaign.inventories, strict=True)
     ]
-    lines += [PlotLine(plot=plot.name, stratum=plot.stratum, refused=plot.refusal) for plot in refused]
+    lines += [
+        PlotLine(plot=plot.name, stratum=plot.stratum, refused=without_folders(plot.refusal))
+        for plot in refused
+    ]
     systems = {line.crs for line in lines if not line.refused}
     crs = next(iter(systems)) if len(systems) == 1 else None
     _warn(campaign, lines, systems, run)

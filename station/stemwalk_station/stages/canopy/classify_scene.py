@@ -15,6 +15,7 @@ from stemwalk_station.formats.gis.aerial_images import AerialImage, open_aerial_
 from stemwalk_station.formats.gis.crown_labels import BOX_SIDES, Labels, read_labels
 from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.gis.vectors import read_layer
+from stemwalk_station.formats.store.places import files_at
 from stemwalk_station.formats.store.results import read_summary
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.engine.run import Run
@@ -39,7 +40,7 @@ class Scene:
 
 def canopy_scene(folder: Path, image: Path | None) -> Scene:
     summary = read_summary(folder, "drone canopy")
-    own = Path(summary["image"]) if summary.get("image") else None
+    own = files_at([summary["image"]], folder)[0].resolve() if summary.get("image") else None
     if image is None and (own is None or not own.is_file()):
         cause = (
             f"was made with the image {own}, which is no longer there" if own else "was made without an image"

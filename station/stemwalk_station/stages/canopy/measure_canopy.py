@@ -16,6 +16,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds.point_store import PointStore
 from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.places import ways_to
 from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.stages.canopy import canopy_plan
 from stemwalk_station.stages.canopy.canopy_input import (
@@ -136,7 +137,7 @@ def measure_canopy(
                 source,
                 unit_known=bool(z_unit_m or given.is_map),
             )
-        summary |= {"image": image_path and image_path.resolve(), "tiles": len(tiles)}
+        summary |= {"image": image_path and ways_to([image_path], results.folder)[0], "tiles": len(tiles)}
         summary |= {"inputs": hashes, "settings": asdict(settings)}
         return run.finish(results, summary, report)
 

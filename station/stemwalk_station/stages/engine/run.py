@@ -14,7 +14,9 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from stemwalk_station.formats.store.archive import load_record, save_record
+from stemwalk_station.formats.store.places import without_folders
 from stemwalk_station.formats.store.results import SUMMARY, Results
+from stemwalk_station.formats.store.versioned import plain
 from stemwalk_station.report.page import Page, Remarks, render_page
 from stemwalk_station.stages.engine.code import CODE_VERSION
 
@@ -56,9 +58,12 @@ class Run:
 
     @property
     def remarks(self) -> Remarks:
-        """All that has been said so far, each thing once."""
+        """All that has been said so far, each thing once, and with no full path: that is for the console."""
         return Remarks(
-            *(list(dict.fromkeys(said)) for said in (self.doubts, self.assumptions, self.warnings))
+            *(
+                list(dict.fromkeys(without_folders(said)))
+                for said in (self.doubts, self.assumptions, self.warnings)
+            )
         )
 
     def repeat(self, remarks: Remarks) -> None:
@@ -73,6 +78,7 @@ class Run:
         """Put the results in place, with the remarks in the summary and at the top of the report."""
         if report:
             results.write_text("report.html", render_page(report, self.remarks))
+        summary = without_folders(plain(summary))
         return results.finish({**summary, **self.remark_fields, "timings_s": self.timings_s}, name)
 
     @property

@@ -20,8 +20,10 @@ from stemwalk_station.formats.gis.crs import parse_out_crs
 from stemwalk_station.formats.gis.vectors import SUFFIXES, check_shape_units, read_boundary, read_layer
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.formats.store.hashes import file_sha256
+from stemwalk_station.formats.store.places import ways_to, without_folders
 from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.formats.store.results import SUMMARY, result_folder
+from stemwalk_station.formats.store.versioned import plain
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.field_notes import lay_notes
 from stemwalk_station.stages.plot.field_sheet import lay_sheet, read_field_sheet
@@ -30,7 +32,6 @@ from stemwalk_station.stages.plot.plot_results import load_writers, publish
 from stemwalk_station.stages.plot.plot_site import lay_out, possible_in_plot, quality_of
 from stemwalk_station.stages.plot.plot_trees import another_plots_edits, number_stems
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, save_measurement
-from stemwalk_station.stages.plot.saved_photos import with_photos
 from stemwalk_station.stages.plot.saved_plot import load_plot
 from stemwalk_station.treelist.identity import different_walks
 from stemwalk_station.treelist.plot import Recording, SavedPlot
@@ -104,7 +105,7 @@ def plot(
             **{field.name: getattr(measured, field.name) for field in fields(Recording)},
             run=uuid.uuid4().hex,
             identity=identity,
-            options=options,
+            options=without_folders(plain(options)),
             protocol=rules,
             terrain=measured.stand.terrain,
             stems=measured.stand.stems,
@@ -115,10 +116,10 @@ def plot(
             stray_notes=stray_notes,
             species=header.species if header else None,
             poses=poses,
+            photo_paths=ways_to(photography.paths if photography else [], results.folder),
         )
         saved = replace(saved, sheet=lay_sheet(sheet, saved, run) if sheet else [])
         saved = replace(saved, **run.remarks._asdict(), timings_s=dict(run.timings_s))
-        saved = with_photos(saved, photography.paths if photography else [], results.folder)
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))
         with run.timed("writing the cloud"):

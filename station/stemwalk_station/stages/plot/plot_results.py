@@ -1,5 +1,6 @@
 """Publish a saved plot with its edits: the tree list, the figures and the report."""
 
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -9,14 +10,14 @@ import shapely
 
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.store.edits import read_edits
+from stemwalk_station.formats.store.places import ways_to
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.plot import PlotReport, plot_report
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, TERRAIN, unlabel_dropped
-from stemwalk_station.stages.plot.saved_photos import find_photos, with_photos
-from stemwalk_station.stages.plot.saved_plot import SAVED, open_plot, save_plot
+from stemwalk_station.stages.plot.saved_plot import SAVED, find_photos, open_plot, save_plot
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
 from stemwalk_station.stand.records import Inventory, Site
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
@@ -44,7 +45,9 @@ def refresh_results(folder: Path) -> None:
         results.keep(CLOUD, TERRAIN, SAVED)
         # Format 1 holds full paths. They stay while the photos are away, as on a drive that is unplugged.
         if saved.first_folder and all(map(Path.is_file, photos := find_photos(saved, folder))):
-            saved = with_photos(saved, photos, folder)
+            saved = replace(
+                saved, photo_paths=ways_to(photos, folder), first_folder="", **run.remarks._asdict()
+            )
             save_plot(results, saved)
         publish(results, saved, read_edits(folder), run, folder / CLOUD)
 

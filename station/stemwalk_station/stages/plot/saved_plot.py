@@ -1,9 +1,12 @@
 """Read and write the hidden file in which a plot's measurements lie beside its results."""
 
+import os
+from contextlib import suppress
 from pathlib import Path
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.archive import read_archive, write_archive
+from stemwalk_station.formats.store.places import files_at
 from stemwalk_station.formats.store.results import Results, read_summary
 from stemwalk_station.formats.store.versioned import NewerFormatError
 from stemwalk_station.geometry.cameras import Lens, Poses
@@ -72,3 +75,14 @@ def load_plot(folder: Path) -> SavedPlot | None:
         raise
     except InputError:
         return None
+
+
+def find_photos(saved: SavedPlot, folder: Path) -> list[Path]:
+    """The photos of the plot whose results are now in `folder`."""
+    if not saved.first_folder:
+        return files_at(saved.photo_paths, folder)
+    # Format 1 holds full paths, which may have been made on Windows, or have come from elsewhere to it.
+    first, *ways = (text.replace("\\", "/") for text in (saved.first_folder, *saved.photo_paths))
+    with suppress(ValueError):  # on another drive
+        ways = [os.path.relpath(way, first) for way in ways]
+    return files_at(ways, folder, saved.photo_paths)

@@ -1,5 +1,6 @@
 import json
 import sys
+import zipfile
 
 import laspy
 import numpy as np
@@ -196,3 +197,13 @@ def test_the_view_has_a_ring_a_stem_and_says_how_to_get_open3d(walk, monkeypatch
     monkeypatch.setitem(sys.modules, "open3d", None)
     with pytest.raises(StemwalkError, match="pip install"):
         view(walk.out)
+
+
+def test_a_saved_plot_holds_no_full_path_yet_finds_its_photos_after_a_move(walk, tmp_path):
+    walk.run()
+    walk.take_photos()
+    with zipfile.ZipFile(walk.out / SAVED) as saved:
+        assert tmp_path.name.encode() not in saved.read("content.json")
+    (tmp_path / "moved").mkdir()
+    _, out = (folder.rename(tmp_path / "moved" / folder.name) for folder in (walk.folder, walk.out))
+    assert "<image" in PlotUnderReview(out).pictures(1)["figures"][-1]["svg"]
