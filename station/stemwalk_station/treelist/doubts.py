@@ -47,7 +47,7 @@ def recording_doubts(plot: SavedPlot, trees: list[Tree]) -> Iterator[str]:
 def figure_doubts(
     inventory: Inventory, trees: list[Tree], possible: list[Tree], missed: Sequence[FieldRecord]
 ) -> Iterator[str]:
-    """Whether `possible` stems, the crew's trees that were `missed`, or the tape could change the figures."""
+    """Whether `possible` stems, known trees that were `missed`, or the tape could change the figures."""
     xy_m = [(float(tree.xyz_m[0]), float(tree.xyz_m[1])) for tree in possible]
     if change := _change(inventory, xy_m, [tree.dbh_cm for tree in possible]):
         yield (
@@ -59,8 +59,8 @@ def figure_doubts(
     xy_m = [row.xy_m or (np.nan, np.nan) for row in live]
     if change := _change(inventory, xy_m, [row.taped_dbh_cm for row in live]):
         yield (
-            f"The crew recorded {_stems(len(live), 'live ')} that no listed tree answers to, which would "
-            f"{change}. Add or tag each in 'stemwalk review', or correct the sheet."
+            f"The list lacks {_stems(len(live), 'live ')} known from the field or from review, which would "
+            f"{change}. Add or tag each in 'stemwalk review', or correct the field sheet."
         )
     yield from _tape_doubts(trees)
 

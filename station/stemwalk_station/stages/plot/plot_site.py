@@ -24,6 +24,7 @@ from stemwalk_station.treelist.layout import Layout, Quality, Revisit
 
 _MOST_POOR_SHARE = 0.1
 _MOST_CORNERS = 8  # of a given boundary; more are no landmarks that a crew could find
+_INNER_CORNER_M = 1.0  # a note less far inside the hull marks a side
 _MOST_REVISITS = 20
 _POSSIBLE_MARGIN_M = 0.25  # a possible stem's place is rough, so one this far outside may be in
 _HULL_POINTS = 20_000
@@ -135,6 +136,15 @@ def _from_notes(measured: MeasuredPlot, run: Run, quiet: bool) -> Layout:
         if radius_m > 0 and (boundary is None or header.shape == "circle"):
             grid_scale = np.sqrt(abs(np.linalg.det(measured.frame.grid_from_ground)))
             boundary, source = Boundary.circle(*centre_m, radius_m * grid_scale), "centre note"
+    if boundary and source == "corner notes" and not quiet:
+        for station, depth_m in zip(
+            corners_m, boundary.depth_m(np.array(list(corners_m.values()))), strict=True
+        ):
+            if depth_m > _INNER_CORNER_M:
+                run.assume(
+                    f"The corner noted at station {station} lies inside the others, and was left out. "
+                    "Give a plot that has an inner corner with --boundary."
+                )
     if corners_m and boundary is None and not quiet:
         run.warn(f"The {len(corners_m)} noted corners enclose no area. Give the plot with --boundary.")
     layout = Layout(

@@ -1,5 +1,6 @@
 """From a plot's measured stems to its tree list: numbers, field notes, edits and heights."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from itertools import count
@@ -17,9 +18,9 @@ from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.treelist import trees as words
-from stemwalk_station.treelist.edits import ADDING, Edits, apply_edits, describe
+from stemwalk_station.treelist.edits import ADDING, Edit, Edits, apply_edits, describe
 from stemwalk_station.treelist.field_sheet import fill_in
-from stemwalk_station.treelist.identity import StemMap, place
+from stemwalk_station.treelist.identity import PAIR_M, Overlay, StemMap, place
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import FieldRecord, Tree
 
@@ -51,7 +52,7 @@ def number_stems(saved: SavedPlot, earlier: SavedPlot | None, edits: Edits) -> l
 def list_trees(
     saved: SavedPlot, edits: Edits, folder: Path, run: Run
 ) -> tuple[list[Tree], list[FieldRecord]]:
-    """Every tree by id, the dropped ones too, then the possible stems; and the crew's records of no tree."""
+    """Every tree by id, the dropped ones too, then the possible stems; and trees known to be missing."""
     trees = [_tree(saved, tree_id, saved.stems[index], index) for index, tree_id in enumerate(saved.tree_ids)]
     for number, possible in enumerate(saved.possible_stems, 1):
         trees.append(replace(_tree(saved, -number, possible.stem, None), possible=number))
@@ -62,7 +63,8 @@ def list_trees(
         if (placement := place(stem_map, stems)) is None:
             raise another_plots_edits(folder, stem_map)
         placements.append(placement)
-    for edit in apply_edits(trees, edits.edits, placements, lambda *new: _added(saved, *new)):
+    lost = apply_edits(trees, edits.edits, placements, lambda *new: _added(saved, *new))
+    for edit in lost:
         run.warn(f"An edit of {edit.when} ({describe(edit)}) was not applied: tree {edit.tree_id} is gone.")
     trees.sort(key=lambda tree: (tree.tree_id < 0, abs(tree.tree_id)))
     standing = [tree for tree in trees if tree.is_listed]
@@ -79,7 +81,7 @@ def list_trees(
         if "in_plot" not in tree.edited and saved.layout.boundary:
             tree.in_plot = bool(saved.layout.boundary.contains(tree.xyz_m[None])[0])
         tree.flags = _flags(tree)
-    return trees, missed
+    return trees, missed + _lost_trees(lost, edits.maps, placements, standing)
 
 
 def as_tree_list(trees: list[Tree], saved: SavedPlot) -> TreeList:
@@ -110,6 +112,24 @@ def form_prior(saved: SavedPlot | None) -> FormPrior:
 def another_plots_edits(folder: Path, stem_map: StemMap) -> InputError:
     cause = f"holds the edits of another plot, {stem_map.input!r}"
     return InputError(folder, cause, f"Give -o another folder, or move {EDITS} out of this one.")
+
+
+def _lost_trees(
+    lost: list[Edit], maps: list[StemMap], placements: list[Overlay], standing: list[Tree]
+) -> list[FieldRecord]:
+    """The trees that review saw and kept, that this run has not found, and that nobody has added again."""
+    again_m = [tree.xyz_m[:2] for tree in standing if tree.index is None]
+    records = []
+    for tree_id, edit in {edit.tree_id: edit for edit in lost}.items():
+        stem_map = maps[edit.map]
+        if edit.action != "drop" and tree_id in stem_map.ids:
+            *was_m, dbh_cm = stem_map.xyd[stem_map.ids.index(tree_id)]
+            x_m, y_m = placements[edit.map].moved(np.array(was_m))
+            if all(math.dist((x_m, y_m), xy_m) > PAIR_M for xy_m in again_m):
+                records.append(
+                    FieldRecord(xy_m=(x_m, y_m), taped_dbh_cm=dbh_cm, status=edit.values.get("status"))
+                )
+    return records
 
 
 def _tree(saved: SavedPlot, tree_id: int, stem: Stem, index: int | None) -> Tree:

@@ -186,3 +186,10 @@ def test_the_manual_explains_every_flag_and_column(walk):
     manual = (Path(__file__).parents[4] / "docs" / "results.md").read_text("utf-8")
     walk.run()
     assert [word for word in (*MEANINGS, *walk.trees[0]) if f"`{word}`" not in manual] == []
+
+
+def test_a_corner_inside_the_others_is_said_to_be_left_out(walk):
+    walk.notes.append({"station": 13, "kind": "corner"})
+    walk.run()
+    assert "station 13 lies inside" in walk.summary["assumptions"][0]
+    assert walk.report.index("station 13 lies inside") < walk.report.index("<main>")

@@ -115,3 +115,13 @@ def test_a_whole_walk_needs_no_boundary_and_a_sparse_plot_is_cleared_in_review(w
     assert walk.summary["provisional"]
     walk.edit("change", (3, 2))
     assert not walk.summary["provisional"]
+
+
+def test_a_reviewed_tree_that_a_rerun_loses_is_a_doubt_until_it_is_accepted_again(walk):
+    walk.run()
+    walk.edit("change", (5, 8))
+    walk.possible = [walk.stems.pop(4)]
+    walk.run()
+    assert "lacks 1 live stem" in reasons(walk)
+    walk.edit("accept", -1)
+    assert not walk.summary["provisional"]
