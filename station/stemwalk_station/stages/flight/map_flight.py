@@ -132,7 +132,8 @@ def map_flight(
             "settings": {"gcp": gcp and Path(gcp).name, "camera": camera and Path(camera).name}
             | {"crs": crs, "out_crs": out_crs, "z_unit": z_unit},
         }
-        return run.finish(results, summary, _report(summary, placing, placed, surface, preview))
+        report = _report(summary | {"timings_s": run.timings_s}, placing, placed, surface, preview)
+        return run.finish(results, summary, report)
 
 
 def _bands(folder: Path, photos: list[Photo]) -> list[str] | None:
