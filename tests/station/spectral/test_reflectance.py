@@ -84,8 +84,8 @@ def test_drone_map_can_read_a_capture(result):
 
 @pytest.mark.parametrize(("make", "falloff_power"), [("DJI", -1), ("MicaSense", 1)])
 def test_each_makers_vignetting_and_djis_gain_are_undone(tmp_path, make, falloff_power):
-    polynomial = 1 + 1e-4 * np.sum((np.indices((60, 80)).T - (30, 40)) ** 2, axis=-1).T
-    xmp = 'Camera:VignettingCenter="40,30" Camera:VignettingPolynomial="0,1e-4" drone-dji:SensorGain="{}"'
+    polynomial = 1 + 1e-5 * np.sum((np.indices((260, 340)).T - (130, 170)) ** 2, axis=-1).T
+    xmp = 'Camera:VignettingCenter="170,130" Camera:VignettingPolynomial="0,1e-5" drone-dji:SensorGain="{}"'
     for name, gain in (("G", 1), ("NIR", 2.5)):
         counts = (8192 * gain * polynomial**falloff_power).astype(np.uint16)
         tags = {271: make, 700: f"<rdf:Description {xmp.format(gain)}/>".encode()}
