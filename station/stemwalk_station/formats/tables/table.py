@@ -96,7 +96,7 @@ class Table:
     def columns_used(self) -> str:
         """Which columns were read as what, and which were not, in a sentence or two."""
         uses = {column.index: name for name, column in self.columns.items()} | self.merged
-        said = {}
+        said: dict[str, None] = {}
         for index, name in sorted(uses.items()):
             if header := self.headers[index]:
                 unit = self.has(name) and self.fields[name].units and (self.unit(name) or "no unit")

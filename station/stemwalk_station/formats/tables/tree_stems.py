@@ -91,7 +91,7 @@ def with_single_stems(table: Table, count_headers: Sequence[str]) -> Table:
     if is_mapped and "count" not in table.chosen and (counts > 1).any():
         header = table.columns["count"].header
         cause = (
-            f"gives a position and a '{header}' of more than one in {table.where([counts[:, 0].argmax()])}"
+            f"gives a position and a '{header}' of more than one in {table.where(np.flatnonzero(counts > 1))}"
         )
         cure = (
             f"If each row stands for that many, add --column count={header!r}; if not, --column count=none."
