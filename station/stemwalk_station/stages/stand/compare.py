@@ -73,10 +73,8 @@ def compare(
         )
     plot = None if plot is None else str(plot)
     first, second = _open_both(Path(ours), Path(field), plot, (ours_columns, columns), crs)
-    if protocol is None:
-        rules = _with_own_rules(
-            rules, (second, first) if remeasure else (second,), remeasure and min_dbh_cm is None
-        )
+    if remeasure and protocol is None:
+        rules = _with_own_rules(rules, (second, first), min_dbh_cm is None)
     with result_folder(out, "compare", [ours, field, protocol]) as results:
         run, shown = Run(results.cache), UNITS[rules.units]
         with _as_ours():
