@@ -52,13 +52,13 @@ def test_a_logo_gives_no_matches():
     assert np.mean(np.abs(moved_px - 20) < 1) > 0.98
 
 
-@pytest.mark.parametrize(("turn_deg", "expected_px"), [(12, 450), (0, 800)])
-def test_a_wide_lens_is_found_if_the_camera_turns(turn_deg, expected_px):
+@pytest.mark.parametrize(("turn_deg", "step_m", "expected_px"), [(12, 0.5, 450), (0, 0.5, 800), (12, 0, 800)])
+def test_a_wide_lens_is_found_if_the_camera_both_moves_and_turns(turn_deg, step_m, expected_px):
     rng = np.random.default_rng(0)
     xyz_m, pairs = rng.uniform([-4, -2, 4], [4, 2, 12], (200, 3)), []
     for _ in range(20):
         turned = Rotation.from_rotvec(rng.normal(0, turn_deg, 3), degrees=True)
-        views = xyz_m, turned.apply(xyz_m + rng.normal(0, 0.5, 3))
+        views = xyz_m, turned.apply(xyz_m + rng.normal(0, step_m, 3))
         pairs.append(
             tuple(450 * v[:, :2] / v[:, 2:] + [500, 300] + rng.normal(0, 0.3, (200, 2)) for v in views)
         )

@@ -8,6 +8,7 @@ from stemwalk_station.photogrammetry.loose.block import LensPrior
 _MOST_PAIRS, _LEAST_MATCHES = 150, 40
 _RATIOS = np.geomspace(0.35, 3.5, 81)  # to the guess: from an action camera to a short telephoto
 _USUAL_GAP = 0.01  # between the singular values, relative, with the right focal length
+_LEAST_PARALLAX = 0.003  # radians; a turn on the spot, or a flat scene, fits any epipolar geometry
 _INDEPENDENT_PAIRS = 6  # all the pairs share the lens's distortion, so together they count as a few
 
 
@@ -24,10 +25,19 @@ def first_focal_px(prior: LensPrior, pairs: list[tuple[np.ndarray, np.ndarray]])
     for pair in pairs[:: 1 + len(pairs) // _MOST_PAIRS]:
         first, second = ((pixels - prior.lens.principal_px) / guess_px for pixels in pair)
         matrix = cv2.findFundamentalMat(first, second, cv2.FM_8POINT)[0]
-        if matrix is not None:
+        if matrix is not None and _parallax(first, second) > _LEAST_PARALLAX:
             values = np.linalg.svd(stretch[:, :, None] * matrix * stretch[:, None], compute_uv=False)
             costs.append(np.log1p(((1 - values[:, 1] / values[:, 0]) / _USUAL_GAP) ** 2))
     if not costs:
         return guess_px
     cost = _INDEPENDENT_PAIRS * np.mean(costs, axis=0) + (np.log(_RATIOS) / prior.focal_se) ** 2 / 2
     return float(guess_px * _RATIOS[np.argmin(cost)])
+
+
+def _parallax(first: np.ndarray, second: np.ndarray) -> float:
+    """How far the nearer matches lie from where a homography puts them."""
+    flat = cv2.findHomography(first, second)[0]
+    if flat is None:
+        return 0.0
+    misses = cv2.perspectiveTransform(first[:, None], flat)[:, 0] - second
+    return float(np.percentile(np.linalg.norm(misses, axis=1), 80))
