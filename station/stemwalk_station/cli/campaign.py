@@ -30,6 +30,7 @@ def campaign(
     column: options.Columns = None,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    z_unit: options.ZUnit = None,
 ) -> None:
     """Process many plots, and estimate the whole forest."""
     from stemwalk_station.stages.campaign.run_campaign import run_campaign
@@ -48,6 +49,7 @@ def campaign(
         columns=column or (),
         crs=crs,
         out_crs=out_crs,
+        z_unit=z_unit,
     )
     show_headline(
         out,

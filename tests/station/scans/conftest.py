@@ -133,10 +133,10 @@ def measure(tmp_path_factory):
 def measure_file(tmp_path):
     """Measures points as a file, and gives the plot and all that was said of it."""
 
-    def measure(xyz, **settings):
+    def measure(xyz, z_unit_m=None, **settings):
         path, run = tmp_path / "scan.xyz", Run(tmp_path / "cache")
         np.savetxt(path, xyz, "%.9f")
-        return measure_cloud(path, MeasureSettings(**settings), run), " ".join(
+        return measure_cloud(path, MeasureSettings(**settings), run, z_unit_m), " ".join(
             run.warnings + run.assumptions + run.doubts
         )
 

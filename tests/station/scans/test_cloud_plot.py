@@ -48,6 +48,22 @@ def test_other_units_are_refused_by_name_until_they_are_given(points, measure_fi
     assert_both_trees(measure_file(points / unit_m, crs={0.3048: "ft", 0.01: "cm", 0.001: "mm"}[unit_m])[0])
 
 
+@pytest.mark.parametrize(
+    ("crs", "z_unit_m", "cause"),
+    [("EPSG:32613", 0.3048, "seem to be in feet"), ("EPSG:2903", 1.0, "may be metres")],
+)
+def test_heights_in_another_unit_than_the_grid_are_asked_about(points, measure_file, crs, z_unit_m, cause):
+    with pytest.raises(InputError, match=f"{cause}.*--z-unit"):
+        measure_file(in_crs(points, crs, z_unit_m), crs=crs)
+    assert_both_trees(measure_file(in_crs(points, crs, z_unit_m), crs=crs, z_unit_m=z_unit_m)[0])
+
+
+def test_a_low_cloud_in_feet_is_known_by_its_thick_stems(scan, measure_file):
+    plot = scan(spacing_m=0.04).tree(1, 1, 25, seen_m=3).tree(4, 2, 30, seen_m=3).tree(2, 5, 40, seen_m=3)
+    with pytest.raises(InputError, match=r"may be in feet.*--crs ft"):
+        measure_file(plot.points() / 0.3048)
+
+
 def test_degrees_without_a_crs_are_refused(points, measure_file):
     with pytest.raises(InputError, match="degrees"):
         measure_file(in_crs(points, 4326))

@@ -155,6 +155,15 @@ def test_a_cut_off_stem_is_never_measured(crowned, measure, ceiling_m):
         assert stem.height.low_m < tree.height_m < stem.height.high_m
 
 
+@pytest.mark.parametrize("fade_m", [(11, 16.5), (13, 15.5)])
+def test_crowns_that_fade_out_give_no_measured_height(scan, measure, fade_m):
+    plot = scan(side_m=8, spacing_m=0.035).tree(2, 2, 30, crown=True).tree(6, 2, 22, crown=True)
+    points = plot.tree(4, 6, 26, crown=True).points()
+    stems = measure(points[plot.random.uniform(*fade_m, len(points)) > points[:, 2]]).stems
+    assert [stem.height.source for stem in stems] == ["modelled"] * 3
+    assert all(stem.height.low_m < 18 < stem.height.high_m for stem in stems)
+
+
 def test_without_ground_a_stem_is_measured_up_from_its_lowest_point(scan, measure):
     points = scan().tree(3, 3, 40).points()
     stand = measure(points[(points[:, 2] > 0.3) & (points[:, 2] < 2.0)])

@@ -37,6 +37,8 @@ def test_plots_agree_with_3dfin(shared_data, real_stand, name, unlisted, most_cm
     assert len(differences) == len(reference)
     assert len(found) <= len(reference) + unlisted
     assert np.nanmedian(differences) <= most_cm
+    assert len(real_stand(name).possible_stems) <= 1
+    assert not any({flags.DOUBLED, flags.FUSED} & set(stem.flags) for stem in real_stand(name).stems)
 
 
 def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
@@ -71,6 +73,12 @@ def test_tops_beyond_the_scanners_reach_are_not_measured(real_points, real_stand
         assert height.source == "modelled"
         within.append(height.low_m < tree.height.best_m < height.high_m)
     assert np.mean(within) > 0.85
+
+
+def test_a_scan_that_fades_in_the_top_of_the_crowns_gives_no_measured_height(real_points, measure):
+    points = real_points("big_conifers_tls")  # of trees up to 35 m, on ground at -2 m
+    stand = measure(points[np.random.default_rng(0).uniform(18, 27, len(points)) > points[:, 2]])
+    assert "measured" not in [stem.height.source for stem in stand.stems if stem.breast.diameter_cm > 35]
 
 
 def test_a_tree_without_ground_says_so(real_stand):

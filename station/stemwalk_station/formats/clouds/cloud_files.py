@@ -47,6 +47,7 @@ class CloudFile:
     path: Path
     projection: Projection
     has_unit: bool  # False where metres are only assumed
+    z_unit_from: str | None  # "user" or "file"; None where heights are taken in the unit of x and y
     _stored: StoredCloud
     _warn: Callable[[str], None]
 
@@ -108,9 +109,10 @@ def open_cloud(
     *,
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit_m: float | None = None,
     warn: Callable[[str], None] = log.warning,
 ) -> CloudFile:
-    """Read the header and settle the coordinates. A cloud without points is refused."""
+    """Read the header and settle the coordinates; `z_unit_m` overrules it. An empty cloud is refused."""
     stored = _opener(path)(path)
     _check_count(path, stored.count or 0, MOST_POINTS)
     usable = (chunk.xyz_m[_has_position(chunk)] for chunk in stored.chunks(_PEEK_POINTS))
@@ -134,7 +136,10 @@ def open_cloud(
         warn=warn,
         z_unit_m=stored.z_unit_m,
     )
-    return CloudFile(path, projection, bool(projection.crs or crs or stored.xy_unit_m), stored, warn)
+    has_unit = bool(projection.crs or crs or stored.xy_unit_m)
+    z_unit_from = "user" if z_unit_m else "file" if stored.z_unit_m or projection.vertical_datum else None
+    projection = replace(projection, z_unit_m=z_unit_m or projection.z_unit_m)
+    return CloudFile(path, projection, has_unit, z_unit_from, stored, warn)
 
 
 def read_cloud(

@@ -20,7 +20,7 @@ from stemwalk_station.stages.stand.tree_source import TreeSource, open_trees
 from stemwalk_station.stand.protocol import Protocol
 
 # Options of `plot`, by their names in its summary: those that a campaign may give, and those that it cannot.
-_COMMON = {"protocol_file": "protocol", "crs": "crs", "out_crs": "out_crs"}
+_COMMON = {"protocol_file": "protocol", "crs": "crs", "out_crs": "out_crs", "z_unit": "z_unit"}
 _OF_ONE_PLOT = ("field_sheet", "scale", "centre")
 _STAMP_OF_0_1 = Path(".cache", "campaign.json")
 
@@ -30,7 +30,7 @@ class Job:
     plot: PlotInput
     folder: Path
     rules: Protocol
-    options: dict[str, Any]  # protocol, edge, min_dbh_cm, units, crs and out_crs, as `plot` takes them
+    options: dict[str, Any]  # protocol, edge, min_dbh_cm, units, crs, out_crs and z_unit, as for `plot`
 
     @property
     def key(self) -> str:
@@ -46,7 +46,7 @@ class Job:
             [*outline.parent.glob(f"{outline.stem}.*"), outline] if outline.suffix.lower() in SUFFIXES else []
         )
         others = [state_of_files(path) for path in (*sorted(files), self.folder / EDITS)]
-        systems = self.options["crs"], self.options["out_crs"]
+        systems = self.options["crs"], self.options["out_crs"], self.options["z_unit"]
         return digest((CODE_VERSION, plot.name, plot.boundary, self.rules, systems, content, others))
 
     @property

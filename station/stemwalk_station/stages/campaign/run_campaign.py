@@ -9,6 +9,7 @@ from typing import Any
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, parse_crs, parse_out_crs
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import protocol_settings, read_protocol
@@ -54,6 +55,7 @@ def run_campaign(
     columns: Sequence[str] = (),
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit: str | None = None,
 ) -> dict[str, Any]:
     """Process surveys, clouds and tree tables into `out/plots/`, and estimate the forest from them all.
 
@@ -63,10 +65,11 @@ def run_campaign(
     paths = [Path(sources)] if isinstance(sources, str | PathLike) else [Path(source) for source in sources]
     rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
     common = None if boundary is None else beside(Path(), str(boundary))
+    given_unit_m(z_unit)
     _check_options(paths, common, precision_percent, crs, out_crs)
     listed = read_plot_table(Path(plots)) if plots else PlotTable()
     options = {"protocol": protocol and Path(protocol).resolve(), "edge": edge, "min_dbh_cm": min_dbh_cm}
-    options |= {"units": units, "crs": crs, "out_crs": out_crs}
+    options |= {"units": units, "crs": crs, "out_crs": out_crs, "z_unit": z_unit}
 
     with result_folder(out, "campaign", [*paths, plots, protocol]) as results:
         run, home = Run(results.cache), results.folder.resolve() / PLOTS
@@ -104,6 +107,7 @@ def run_campaign(
             "columns": list(columns),
             "crs": crs,
             "out_crs": out_crs,
+            "z_unit": z_unit,
         }
         hashes = {Path(file).name: file_sha256(Path(file)) for file in (plots, protocol) if file}
         left_out = [plot for plot in found if plot.refusal]

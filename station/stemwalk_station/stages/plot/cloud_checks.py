@@ -1,13 +1,15 @@
-"""Refuse a cloud that cannot be measured, and warn of one that is measured poorly."""
+"""Refuse a cloud that cannot be measured or whose unit is in doubt, and say when one is measured poorly."""
 
 import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.clouds.cloud_files import CloudFile
+from stemwalk_station.formats.gis.height_units import SAY_UNIT
 from stemwalk_station.geometry.voxels import voxel_sample
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import Stand
 from stemwalk_station.stems import flags
+from stemwalk_station.stems.heights.slenderness import slenderness
 from stemwalk_station.terrain.ground import open_ground_share
 
 _WIDEST_M = 1000.0
@@ -18,6 +20,7 @@ _COARSEST_STEP_M = 0.055
 _LEAST_GROUND_M2 = 15.0  # points on each, for "no stems" to be believed
 _LEAST_GROUND_UNDER_CROWNS_M2 = 200.0
 _POINTS_TO_FIND = 50  # about, on the lowest 3.5 m of a stem
+_THICKEST_UNSTATED_CM = 75.0  # a median DBH over this, in unknown units, is likelier to be in feet
 _FEW_DOUBLED = 0.05  # of the stems
 _UNIT_CURE = "Give its CRS with --crs EPSG:N, or its unit: --crs ft, mm, cm or m."
 
@@ -47,7 +50,7 @@ def check_size(file: CloudFile, xyz_m: np.ndarray) -> None:
         height = _relief(xyz_m)
         unit = "feet" if height < 250 else "centimetres" if height < 4500 else "millimetres"
         cause = f"has no CRS and stands {height:,.0f} units high, so it seems to be in {unit}, or not z-up"
-        raise InputError(file.path, cause, _UNIT_CURE)
+        raise InputError(file.path, cause, f"{_UNIT_CURE} If only its heights are feet, give --z-unit ft.")
     if width_m > _WIDEST_M:
         cure = "Cut out the plot, or use 'stemwalk drone canopy' for an aerial cloud."
         raise InputError(file.path, f"is {width_m:,.0f} m wide, and a plot may be {_WIDEST_M:,.0f} m", cure)
@@ -78,11 +81,25 @@ def check_empty(file: CloudFile, stand: Stand) -> None:
         raise InputError(file.path, cause, cure)
 
 
+def check_units(file: CloudFile, stand: Stand) -> None:
+    """Ask for the unit where the trees have a size or a shape that another unit would explain."""
+    diameters_cm = [stem.breast.diameter_cm for stem in stand.stems if stem.breast]
+    if not file.has_unit and len(diameters_cm) > 2 and np.median(diameters_cm) > _THICKEST_UNSTATED_CM:
+        cause = f"has no CRS and stems {np.median(diameters_cm) / 100:.1f} units thick, so it may be in feet"
+        raise InputError(file.path, cause, _UNIT_CURE)
+    if file.z_unit_from == "user" or not (shape := slenderness(stand.stems)):
+        return
+    trees = f"trees of {shape.dbh_cm:.0f} cm that reach {shape.top_m:.0f} m"
+    if shape.is_stretched:
+        raise InputError(file.path, f"shows {trees}, so its heights seem to be in feet", SAY_UNIT)
+    feet_assumed = file.crs and not file.z_unit_from and file.projection.z_unit_m != 1
+    if feet_assumed and shape.is_squat:
+        raise InputError(file.path, f"is in feet and shows {trees}, so its heights may be metres", SAY_UNIT)
+
+
 def warn_of_doubts(file: CloudFile, stand: Stand, run: Run) -> None:
     """Say what the user should check in a cloud that gave stems."""
     diameters_cm = [stem.breast.diameter_cm for stem in stand.stems if stem.breast]
-    if not file.has_unit and len(diameters_cm) > 3 and np.median(diameters_cm) > 75:
-        run.warn(f"The stems of {file.path} are very thick. If it is in feet, add --crs ft.")
     doubled = sum(flags.DOUBLED in stem.flags for stem in stand.stems)
     if doubled > _FEW_DOUBLED * len(stand.stems):
         run.doubt(
@@ -110,8 +127,12 @@ def warn_of_doubts(file: CloudFile, stand: Stand, run: Run) -> None:
     least_cm = _POINTS_TO_FIND / 3.5 * sum(diameters_cm) / (np.count_nonzero(on_bark) / 1.5 + 1)
     aloft = above_m > 6
     if least_cm > 10:
-        run.warn(
-            f"{file.path} is sparse: stems under about {least_cm:.0f} cm, or partly hidden, may be missed."
+        run.doubt(
+            f"{file.path.name} is sparse: stems under about {least_cm:.0f} cm, or partly hidden, "
+            "may be missed. Use a denser scan."
         )
     elif aloft.mean() > 0.2 and (lost := np.mean(stand.stem_of[aloft] < 0)) > 0.4:
-        run.warn(f"{lost:.0%} of the canopy in {file.path} has no stem under it: stems may have been missed.")
+        run.doubt(
+            f"{lost:.0%} of the canopy in {file.path.name} has no stem under it, so stems may "
+            "have been missed. Scan from more places, or add them in review."
+        )

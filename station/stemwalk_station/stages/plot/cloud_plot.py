@@ -35,11 +35,13 @@ class _Scan:
     stand: Stand
 
 
-def measure_cloud(path: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
+def measure_cloud(
+    path: Path, settings: MeasureSettings, run: Run, z_unit_m: float | None = None
+) -> MeasuredPlot:
     """The stems of a LAS, LAZ, PLY or text cloud. No setting depends on the scanner."""
-    file = open_cloud(path, crs=settings.crs, out_crs=settings.out_crs, warn=run.warn)
+    file = open_cloud(path, crs=settings.crs, out_crs=settings.out_crs, z_unit_m=z_unit_m, warn=run.warn)
     hashes = {path.name: file_sha256(path)}
-    scan = run.cached("cloud", (hashes, settings), lambda: _measure(file, settings, run))
+    scan = run.cached("cloud", (hashes, settings, z_unit_m), lambda: _measure(file, settings, run))
     return MeasuredPlot(name=path.stem, kind="cloud", frame=scan.frame, stand=scan.stand, input_hashes=hashes)
 
 
@@ -69,6 +71,7 @@ def _measure(file: CloudFile, settings: MeasureSettings, run: Run) -> _Scan:
     if voxel_m:
         run.assume(f"{file.path.name} was thinned to points {100 * voxel_m:.1f} cm apart; so is cloud.laz.")
     if scan.stand.stems:
+        checks.check_units(file, scan.stand)
         checks.warn_of_doubts(file, scan.stand, run)
     else:
         checks.check_empty(file, scan.stand)

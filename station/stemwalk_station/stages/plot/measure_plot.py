@@ -17,6 +17,7 @@ from stemwalk_shared.survey import Header
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.formats.clouds.cloud_files import is_cloud
 from stemwalk_station.formats.gis.crs import parse_out_crs
+from stemwalk_station.formats.gis.height_units import given_unit_m
 from stemwalk_station.formats.gis.vectors import SUFFIXES, check_shape_units, read_boundary, read_layer
 from stemwalk_station.formats.store.edits import read_edits
 from stemwalk_station.formats.store.hashes import file_sha256
@@ -50,6 +51,7 @@ def plot(
     centre: tuple[float, float] | None = None,
     crs: str | None = None,
     out_crs: str | None = None,
+    z_unit: str | None = None,
     protocol: str | PathLike[str] | None = None,
     edge: str | None = None,
     min_dbh_cm: float | str | None = None,
@@ -64,8 +66,13 @@ def plot(
     path, kind = recognise(Path(source))
     rules = read_protocol(Path(protocol) if protocol else None, edge=edge, min_dbh_cm=min_dbh_cm, units=units)
     settings = MeasureSettings(
-        breast_height_m=rules.breast_height_m, crs=crs, out_crs=out_crs, scale=scale, centre=centre
+        breast_height_m=rules.breast_height_m,
+        crs=crs,
+        out_crs=out_crs,
+        scale=scale,
+        centre=centre,
     )
+    z_unit_m = given_unit_m(z_unit)
     outline = None if boundary is None else str(boundary)
     _check_options(kind, settings, outline)
     check_shape_units(outline, rules.units)
@@ -80,7 +87,7 @@ def plot(
                 raise another_plots_edits(results.folder, stem_map)
         run = Run(results.cache)
         sheet = read_field_sheet(Path(field_sheet), columns, rules, run) if field_sheet else None
-        measured = _measure(path, kind, settings, run)
+        measured = _measure(path, kind, settings, run, z_unit_m)
         if header is None:
             identity += hashlib.sha256("".join(sorted(measured.input_hashes.values())).encode()).hexdigest()
         with run.timed("mapping what was seen"):
@@ -91,6 +98,7 @@ def plot(
             "centre": centre,
             "crs": crs,
             "out_crs": out_crs,
+            "z_unit": z_unit,
             "protocol_file": protocol and Path(protocol).name,
             "field_sheet": field_sheet and Path(field_sheet).name,
             "columns": list(columns) or None,
@@ -214,7 +222,9 @@ def _check_options(kind: str, settings: MeasureSettings, boundary: str | None) -
             read_boundary(boundary, None)
 
 
-def _measure(path: Path, kind: str, settings: MeasureSettings, run: Run) -> MeasuredPlot:
+def _measure(
+    path: Path, kind: str, settings: MeasureSettings, run: Run, z_unit_m: float | None
+) -> MeasuredPlot:
     """Each kind loads only its own libraries."""
     if kind == "cloud":
         from stemwalk_station.stages.plot.cloud_plot import measure_cloud
@@ -222,7 +232,7 @@ def _measure(path: Path, kind: str, settings: MeasureSettings, run: Run) -> Meas
         # The matrices are small, and idle BLAS threads would spin on the core that our own threads need.
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(1) as pool:
             pool.submit(load_writers)
-            return measure_cloud(path, settings, run)
+            return measure_cloud(path, settings, run, z_unit_m)
     if settings.crs:
         run.warn("--crs was not used: it is for clouds. --out-crs chooses the CRS of the results.")
     if kind == "survey":

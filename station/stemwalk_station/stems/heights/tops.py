@@ -7,6 +7,7 @@ import numpy as np
 
 from stemwalk_station.geometry.voxels import voxel_keys, voxel_sample
 from stemwalk_station.stems import flags
+from stemwalk_station.stems.heights.fading import SPARSE_TREE, CrownTop, crown_top, fades_out
 from stemwalk_station.stems.heights.height_curve import usual_height_m
 from stemwalk_station.stems.heights.taper import FormPrior
 from stemwalk_station.stems.records import Stem
@@ -27,6 +28,7 @@ class _Top:
     in_crown: bool  # has foliage about it, and lies high enough for the stem to have tapered away
     stoutness: float = np.nan
     bluntness: float = np.nan  # the width of the crown at its top, over that somewhat lower
+    crown: CrownTop | None = None
 
 
 def find_tops(
@@ -46,6 +48,7 @@ def find_tops(
         for part, stem, chain in zip(parts, stems, chains, strict=True)
     ]
     shows_canopy = np.mean([top.in_crown for top in tops]) >= 0.5 and not _are_stumps(tops)
+    faded_m = _faded_from_m(stems, tops)
     ceiling_z_m, ceiling_m = _ceiling(xyz_m, xyz_m[:, 2]), _ceiling(xyz_m, above_m)
     aloft = np.flatnonzero(above_m > 1.5)
     aloft = aloft[:: len(aloft) // 500_000 + 1]
@@ -61,9 +64,10 @@ def find_tops(
         over_m = around[np.hypot(around[:, 0], around[:, 1]) < 0.6, 2]
         is_clear = not ((over_m > 0.5) & (over_m < 2.5)).any()
         headroom_m = min(ceiling_z_m - top.point_m[2], ceiling_m - top_m) - 1.0
-        if shows_canopy and headroom_m > 0:
+        if shows_canopy and headroom_m > 0 and top_m < faded_m:
             if is_clear and top.in_crown and _is_own(top, stem, chain, all_pieces_m):
-                stem = stem if top.stoutness > _STOUT_TREE else replace(stem, tip_se_m=top.se_m)
+                is_short = top.stoutness > _STOUT_TREE or (top.crown and top.crown.spacing > SPARSE_TREE)
+                stem = stem if is_short else replace(stem, tip_se_m=top.se_m)
             elif is_clear and not top.in_crown and _ends_thick(stem, chain, top):
                 stem = replace(stem, flags=(*stem.flags, flags.BROKEN_TOP))
             elif (rise_m := around[:, 2].max(initial=0)) < headroom_m and (top.in_crown or rise_m > 3):
@@ -93,10 +97,12 @@ def _top(points_m: np.ndarray, stem: Stem, chain: Chain) -> _Top:
         return _Top(chain.pieces.centre_m[-1], 0.0, False)
     highest = points_m[central][np.argsort(-points_m[central, 2])[:4]]
     top_m = highest[0, 2] - (stem.ground_z_m or 0.0)
-    # The thinner the points near the top, the more of the leader may have been missed.
-    se_m = float(np.hypot(0.2 + 0.015 * top_m, highest[0, 2] - highest[-1, 2]))
-
     depth_m = highest[0, 2] - points_m[:, 2]
+    crown = crown_top(points_m, depth_m / top_m)
+    # The thinner the points near the top, the more of the leader may have been missed.
+    thinning_m = 0.02 * top_m * max(crown.spacing - 1.5, 0) if crown else 0.0
+    se_m = float(np.linalg.norm([0.2 + 0.015 * top_m, highest[0, 2] - highest[-1, 2], thinning_m]))
+
     upper = points_m[(depth_m > 0) & (depth_m < 0.5 * top_m), :2]
     spread_m = np.sqrt(len(np.unique(voxel_keys(upper, _CELL_M))) / np.pi) * _CELL_M
     # Counted in cubes, since bark takes more points than foliage does.
@@ -106,7 +112,9 @@ def _top(points_m: np.ndarray, stem: Stem, chain: Chain) -> _Top:
     # Stems taper by under 10 cm a metre, even in the crown, where twigs may add 10 cm to a section.
     last = [section.diameter_cm / 10 - 1 + section.centre_m[2] for section in stem.curve[-5:]]
     in_crown = bool(is_crown and (not last or np.median(last) < highest[0, 2]))
-    return _Top(highest[0], se_m, in_crown, _stoutness(stem, top_m), _bluntness(points_m, depth_m / top_m))
+    return _Top(
+        highest[0], se_m, in_crown, _stoutness(stem, top_m), _bluntness(points_m, depth_m / top_m), crown
+    )
 
 
 def _stoutness(stem: Stem, top_m: float) -> float:
@@ -125,6 +133,16 @@ def _bluntness(points_m: np.ndarray, depth: np.ndarray) -> float:
         return np.nan
     upper_m2, lower_m2 = (layer.var(axis=0, ddof=1).sum() for layer in layers)
     return float(np.sqrt(upper_m2 / (lower_m2 + 1e-6)))
+
+
+def _faded_from_m(stems: list[Stem], tops: list[_Top]) -> float:
+    """The height over which no top is believed, since the tallest crowns fade out; or infinity."""
+    tops_m = np.array(
+        [top.point_m[2] - (stem.ground_z_m or 0) for stem, top in zip(stems, tops, strict=True)]
+    )
+    tall_m = float(np.percentile(tops_m, 90))
+    tall = [tops[i] for i in np.flatnonzero(tops_m > 0.8 * tall_m)]
+    return 0.55 * tall_m if fades_out([top.crown for top in tall if top.in_crown and top.crown]) else np.inf
 
 
 def _are_stumps(tops: list[_Top]) -> bool:
