@@ -252,6 +252,8 @@ def test_a_plot_is_left_out_only_when_a_person_says_so(one_core, write, tmp_path
     summary = run({"a": 1}, plots=write("plots.csv", "plot\na"))
     assert summary["stems_per_ha"] == 25 and "now left out: b." in summary["warnings"][0]
     assert (tmp_path / "out/plots/b/trees.csv").exists()
+    other = run_campaign(write("other.csv", HEADER, tally({"z": 4})), tmp_path / "out", boundary=SQUARE)
+    assert other["stems_per_ha"] == 100 and (tmp_path / "out/plots/a/trees.csv").exists()
 
 
 def test_no_file_names_the_clients_folder(one_core, write, tmp_path):

@@ -31,7 +31,9 @@ class LastEstimate:
     """Which of today's plots the results in `out` rest on, and which of theirs today's inputs lack."""
 
     def __init__(self, out: Path, plots: Sequence[PlotInput]) -> None:
-        rows = {PurePosixPath(row["folder"]).name: row for row in summary_if_any(out).get("plots", ())}
+        summary = summary_if_any(out)
+        self.input_names = {Path(path).name for path in summary.get("settings", {}).get("inputs", ())}
+        rows = {PurePosixPath(row["folder"]).name: row for row in summary.get("plots", ())}
         known = {folder: row.get("fingerprint") for folder, row in rows.items()}
         matched, kept = _match(plots, known), _folders(out / PLOTS)
         self.counted = {plot.name for plot in plots if plot.name in matched or plot.folder_name in rows}

@@ -1,6 +1,5 @@
 """When a campaign stops, and what it says. No plot leaves the estimates unless a person says so."""
 
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -11,9 +10,12 @@ from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 _MOST_NAMED = 8
 
 
-def check_none_missing(last: LastEstimate, plots: Sequence[PlotInput], out: Path) -> None:
-    """Refuse inputs that lack a plot of the last results."""
-    if not last.missing:
+def check_none_missing(
+    last: LastEstimate, plots: Sequence[PlotInput], names: Sequence[str], out: Path
+) -> None:
+    """Refuse inputs that lack a plot of the last results. `names` are those of the command's inputs."""
+    is_unrelated = not last.counted and last.input_names.isdisjoint(names)
+    if not last.missing or (is_unrelated and not any(plot.refusal for plot in plots)):
         return
     name, folder = next(iter(last.missing.items()))
     cure = next((plot.refusal for plot in plots if plot.is_unreadable), None) or (
@@ -41,11 +43,3 @@ def refusal_of(refused: Sequence[PlotInput], total: int, out: Path, outcome: str
 def listed(names: Iterable[str]) -> str:
     shown = [f"{name:.40}" for name in names]
     return ", ".join(shown[:_MOST_NAMED]) + ", ..." * (len(shown) > _MOST_NAMED)
-
-
-def without_folders(text: str, paths: Iterable[Path]) -> str:
-    """A reason goes into the client's files, where no folder above `paths` may be named."""
-    folders = {folder for path in paths for folder in path.resolve().parents if folder.name}
-    for folder in sorted(map(str, folders), key=len, reverse=True):
-        text = text.replace(folder + os.sep, "")
-    return text

@@ -76,11 +76,11 @@ def run_campaign(
         run.repeat(Remarks(assumptions=listed.assumptions, warnings=listed.warnings))
         found = find_plots(paths, listed, results.folder, columns, run)
         found = [replace(plot, boundary=plot.boundary or common) for plot in found]
-        found = _refusing(found, same_inputs(found), home)
-        last = LastEstimate(results.folder, found)
+        found = _refusing(found, same_inputs(found))
+        last, names = LastEstimate(results.folder, found), [path.resolve().name for path in paths]
         # A table that lists every plot says by itself which are left out.
         if not (listed.rows and all(plot_key(plot.name) in listed.rows for plot in found)):
-            refusals.check_none_missing(last, found, results.folder)
+            refusals.check_none_missing(last, found, names, results.folder)
         refusals.check_none_lost(last, found, results.folder)
 
         follow_renames(home, [plot for plot in found if not plot.refusal])
@@ -92,7 +92,7 @@ def run_campaign(
         with run.timed("estimating"):
             finished = [_read_back(job) for job in jobs if job.plot.name not in refused]
             refused |= _unfit(finished, last)
-            found = _refusing(found, refused, home)
+            found = _refusing(found, refused)
             refusals.check_none_lost(last, found, results.folder)
             finished = [plot for plot in finished if plot.sample.name not in refused]
             samples = [plot.sample for plot in finished]
@@ -100,7 +100,7 @@ def run_campaign(
         if last.gone:
             run.warn(f"These plots of the last run are now left out: {refusals.listed(last.gone)}.")
         settings = protocol_settings(rules) | {
-            "inputs": [path.resolve().name for path in paths],
+            "inputs": names,
             "plots": plots and Path(plots).name,
             "boundary": common and (Path(common).name if Path(common).suffix.lower() in SUFFIXES else common),
             "precision_percent": precision_percent,
@@ -119,12 +119,8 @@ def run_campaign(
     return summary
 
 
-def _refusing(plots: list[PlotInput], reasons: dict[str, str], home: Path) -> list[PlotInput]:
-    def refused(plot: PlotInput, reason: str) -> PlotInput:
-        paths = (plot.path, home, Path(plot.boundary or "."))
-        return replace(plot, refusal=refusals.without_folders(reason, paths))
-
-    return [refused(plot, why) if (why := plot.refusal or reasons.get(plot.name)) else plot for plot in plots]
+def _refusing(plots: list[PlotInput], reasons: dict[str, str]) -> list[PlotInput]:
+    return [replace(plot, refusal=plot.refusal or reasons.get(plot.name)) for plot in plots]
 
 
 def _rules_for_all(jobs: list[Job], run: Run) -> Protocol:

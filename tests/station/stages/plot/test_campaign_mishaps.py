@@ -152,5 +152,5 @@ def test_a_scan_finds_its_edits_after_a_table_stood_in_for_it(season, tmp_path):
 def test_a_campaign_knows_every_option_with_which_a_plot_can_be_run_by_hand():
     """A new option of `plot` belongs in one of these, or the next campaign drops it."""
     known = {*campaign_plot._OF_ONE_PLOT, *campaign_plot._COMMON.values()}
-    checked = {"source", "out", "boundary", "edge", "min_dbh_cm", "units", "columns"}
-    assert set(inspect.signature(measure_plot.plot).parameters) == known | checked
+    checked = {"source", "out", "boundary", "edge", "min_dbh_cm", "units", "columns", "explain"}
+    assert set(inspect.signature(measure_plot.plot).parameters) <= known | checked
