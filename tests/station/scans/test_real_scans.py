@@ -100,6 +100,14 @@ def test_a_moved_or_tilted_plot_gives_the_same_diameters(
     assert (differences < [max(1, 2 * stem.breast.se_cm) for stem in real_stand("pine_plot").stems]).all()
 
 
+def test_a_real_section_of_two_fused_stems_is_flagged(shared_data, scan, measure):
+    cut_m = read_cloud(shared_data / "ground" / "slices" / "fused_fork.las").xyz_m[:, :2]
+    plot = scan()
+    plan_m = plot.random.choice(cut_m - cut_m.mean(axis=0) + 3, 15_000)
+    plot.parts.append(np.column_stack([plan_m, plot.random.uniform(0, 4, len(plan_m))]))
+    assert {flags.FUSED in stem.flags for stem in measure(plot.points()).stems} == {True}
+
+
 def test_a_branch_does_not_widen_a_section(shared_data):
     points = read_cloud(shared_data / "ground" / "slices" / "stem_with_branch.laz").xyz_m[:, :2]
     girth = fit_girth(points, np.array([101.44, 152.03]), 0.16, 0.005)

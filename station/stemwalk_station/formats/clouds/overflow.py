@@ -31,7 +31,7 @@ def check_range(path: Path, header: laspy.LasHeader, points: laspy.ScaleAwarePoi
     width = header.maxs - header.mins
     wrapped = (turns != 0) & (np.abs(short - turns * span) <= width) & (width < 0.01 * span)
     for axis in np.flatnonzero(wrapped | (at_limit.sum(axis=1) > max(_MOST_AT_LIMIT * len(points), 2))):
-        raise _overflowed(path, axis)
+        raise _overflowed(path, int(axis))
 
 
 def check_wrapping(path: Path, header: laspy.LasHeader, crs: CRS | None) -> None:
@@ -39,7 +39,7 @@ def check_wrapping(path: Path, header: laspy.LasHeader, crs: CRS | None) -> None
     span = header.scales[:2] * _STEPS
     width = (header.maxs - header.mins)[:2]
     for axis in np.flatnonzero((width > _WIDEST) & (np.abs(width - span) < 0.01 * span)):
-        raise _overflowed(path, axis)
+        raise _overflowed(path, int(axis))
     centre = (header.mins + header.maxs)[:2] / 2
     # An offset near the points leaves nothing to wrap.
     unshifted = np.flatnonzero((header.offsets[:2] == 0) & (centre != 0))
@@ -60,7 +60,7 @@ def check_wrapping(path: Path, header: laspy.LasHeader, crs: CRS | None) -> None
         return
     for axis in unshifted:
         if any(is_on_grid(centre + turns * span * np.eye(2)[axis], 0.0) for turns in range(1, 25)):
-            raise _overflowed(path, axis, f", which puts it outside {plane.name}")
+            raise _overflowed(path, int(axis), f", which puts it outside {plane.name}")
 
 
 def _overflowed(path: Path, axis: int, sign: str = "") -> InputError:

@@ -101,7 +101,8 @@ def _are_fused(rings: TwoRings) -> bool:
     thin_m, thick_m = np.sort(rings.radius_m)
     overlap = thick_m - 0.25 * thin_m < rings.apart_m < 0.97 * (thick_m + thin_m)
     sharp = rings.noise_m < 0.1 * thin_m and rings.arc_deg.min() > 90 and thin_m > 0.25 * thick_m
-    return bool(overlap and sharp and rings.inside < 0.25 and rings.gain > _FUSED_GAIN)
+    has_waist = rings.apart_m > 0.75 * (thick_m + thin_m) and rings.arc_deg.min() > 200 and rings.count > 150
+    return bool(overlap and sharp and rings.inside < 0.25 and (has_waist or rings.gain > _FUSED_GAIN))
 
 
 def _remeasured(stem: Stem, diameter_m: float, flag: str, doubt_m: float = 0.0) -> Stem:
