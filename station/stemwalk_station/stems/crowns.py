@@ -1,4 +1,7 @@
-"""Share a cloud's points among its stems."""
+"""Share a cloud's points among its stems.
+
+Each point goes to the stem that the shortest path through the cloud reaches.
+"""
 
 from dataclasses import dataclass
 

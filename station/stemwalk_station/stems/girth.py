@@ -1,4 +1,9 @@
-"""The diameter that a tape would read, from the points of one cut through a stem."""
+"""The diameter that a tape would read, from the points of one cut through a stem.
+
+It is the convex perimeter over pi of the richest shape that the points support: a circle, an ellipse or a
+lumpy outline. A poor fit may sit on one lobe or on a sleeve of twigs, so it is tried again from a wide and
+a thin start. The tape is laid over ridges of bark that stand out from the noise.
+"""
 
 from dataclasses import dataclass, replace
 

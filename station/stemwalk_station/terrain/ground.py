@@ -1,4 +1,8 @@
-"""The ground under a cloud that was taken from within the stand."""
+"""The ground under a cloud that was taken from within the stand.
+
+Each cell offers its lowest well-filled layer. A plane is laid under these and bent to them at ever finer
+scales, ignoring those far off it. An unbroken sheet of ground is followed over a ridge, a knoll or a bank.
+"""
 
 import numpy as np
 from scipy import ndimage

@@ -1,4 +1,10 @@
-"""The steps by which He et al. 2019 and Wang et al. 2021 find the ground."""
+"""The steps by which He et al. 2019 and Wang et al. 2021 find the ground.
+
+We depart from the papers in three ways. TIN densification stands in for He's commercial first
+classification. His bare-earth points must lie within 1 m of that ground, where he removed false ones by
+hand. The basis functions are solved directly over each cell's 12 nearest points, not trained as one
+network.
+"""
 
 import numpy as np
 from scipy import ndimage

@@ -1,4 +1,8 @@
-"""Find the stems of a cloud: follow each seed up and down, and keep what holds together."""
+"""Find the stems of a cloud: follow each seed up and down, and keep what holds together.
+
+Each piece is fitted as a mixture of bark and evenly strewn clutter, with the shares and the noise estimated
+too.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 

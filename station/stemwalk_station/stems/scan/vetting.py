@@ -1,4 +1,8 @@
-"""Tell stems from shrubs, limbs and boards, and from second readings of the same stem."""
+"""Tell stems from shrubs, limbs and boards, and from second readings of the same stem.
+
+The lowest metres must form one smooth, hollow tube that stands out from its surroundings, from points that
+no clearer stem has claimed, and that a plane does not fit as well.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
