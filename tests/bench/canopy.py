@@ -29,7 +29,7 @@ from stemwalk_station import classify_crowns, measure_canopy
 from stemwalk_station.canopy import classifier, scoring
 from stemwalk_station.canopy.crowns import joined_to_tops
 from stemwalk_station.canopy.surface import highest_in_cells
-from stemwalk_station.formats.clouds.cloud_files import read_cloud, write_cloud
+from stemwalk_station.formats.clouds.cloud_files import open_cloud, write_cloud
 from stemwalk_station.formats.gis.crown_labels import read_labels
 from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.formats.gis.vectors import read_layer
@@ -54,7 +54,7 @@ def tin(ground_m, xy_m):
 
 
 def baseline(path):
-    cloud = read_cloud(path).without_noise()
+    cloud = open_cloud(path).read().without_noise()
     xyz_m, ground_m = cloud.xyz_m, cloud.xyz_m[cloud.classes == 2]
     under_m = tin(ground_m, xyz_m[:, :2])
     outside = np.isnan(under_m)
@@ -133,7 +133,7 @@ def neon_plot(plot, work, method):
 def terrain(work, _):
     print("Terrain with --ground filter: RMSE from a TIN of the supplied ground, on a 1 m grid")
     for path in (DATA / "lidar/Topography.laz", CHABLAIS):
-        cloud = read_cloud(path)
+        cloud = open_cloud(path).read()
         for method in ("planes", "he2019", "wang2021"):
             measure_canopy(path, work / "t", ground="filter", terrain_method=method)
             file = open_raster(work / "t/terrain.tif")
@@ -199,7 +199,7 @@ def raster(work, options):
 
 
 def mirrored(path, copies):
-    cloud = read_cloud(DATA / "lidar/bcts_1.laz")
+    cloud = open_cloud(DATA / "lidar/bcts_1.laz").read()
     low, size = cloud.xyz_m.min(axis=0), np.ptp(cloud.xyz_m, axis=0)
 
     def copy(index):

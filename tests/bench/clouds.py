@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stemwalk_station.formats.clouds.cloud_files import Cloud, read_cloud, write_cloud
+from stemwalk_station.formats.clouds.cloud_files import Cloud, open_cloud, write_cloud
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.cloud_stand import stand_from_cloud
 from stemwalk_station.stages.plot.measured import MeasureSettings
@@ -116,7 +116,7 @@ def race(names, turns, venv, scratch):
 
 def huge_scan(millions, side, scratch):
     """The pine plot, its points taken again and again with 3 mm of noise, in `side` by `side` tiles."""
-    tile_m = read_cloud(GROUND / "clouds" / "pine_plot.laz", crs="m").xyz_m
+    tile_m = open_cloud(GROUND / "clouds" / "pine_plot.laz", crs="m").read().xyz_m
     tile_m = tile_m - np.outer(tile_m[:, 0], [0, 0, -0.07])  # levelled, so that the tiles meet
     random, copies = np.random.default_rng(0), round(millions * 1e6 / len(tile_m))
     corners_m = ([10 * (copy % side), 10 * (copy // side % side), 0] for copy in range(copies))
@@ -131,7 +131,7 @@ def cut_off(names, scratch):
     run, random = Run(scratch), np.random.default_rng(0)
     counts = Counter()
     for name in names:
-        xyz_m = read_cloud(GROUND / "clouds" / f"{name}.laz", crs="m").xyz_m
+        xyz_m = open_cloud(GROUND / "clouds" / f"{name}.laz", crs="m").read().xyz_m
         xyz_m = xyz_m - np.median(xyz_m, axis=0)
         whole = stand_from_cloud(xyz_m, None, MeasureSettings(), run)
         tips = [stem for stem in whole.stems if stem.height.source == "measured"]

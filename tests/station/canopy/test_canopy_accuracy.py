@@ -9,7 +9,7 @@ from affine import Affine
 from scipy.interpolate import LinearNDInterpolator
 
 from stemwalk_station.canopy import scoring
-from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.formats.clouds.cloud_files import open_cloud
 from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.terrain.surfaces import cell_centres, sample
@@ -50,7 +50,7 @@ def test_teak_crowns_with_their_images(aerial, canopy):
 @pytest.mark.parametrize(("name", "most_m"), [("lidar/Topography.laz", 0.25), (CHABLAIS, 0.10)])
 def test_filtered_terrain(aerial, canopy, name, most_m):
     terrain = open_raster(canopy(aerial / name, ground="filter").out / "terrain.tif")
-    cloud, xy = read_cloud(aerial / name), cell_centres(Grid.covering(terrain.bounds(), 1.0))
+    cloud, xy = open_cloud(aerial / name).read(), cell_centres(Grid.covering(terrain.bounds(), 1.0))
     ground = cloud.xyz_m[np.isin(cloud.classes, (2, 9))]
     true = LinearNDInterpolator(ground[:, :2] - xy[0], ground[:, 2])(xy - xy[0])
     error = (sample(terrain.heights_m(), terrain.grid(), xy) - true)[np.isfinite(true)]

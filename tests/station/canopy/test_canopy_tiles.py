@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import shapely
 
-from stemwalk_station.formats.clouds.cloud_files import read_cloud, write_cloud
+from stemwalk_station.formats.clouds.cloud_files import open_cloud, write_cloud
 from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.canopy import canopy_tile
@@ -34,7 +34,7 @@ def test_three_tile_sizes_give_the_untiled_trees(aerial, canopy):
 
 
 def test_a_folder_of_tiles_with_an_empty_one_gives_the_trees_of_one_file(aerial, canopy, tmp_path):
-    cloud = read_cloud(aerial / "lidar/bcts_1.laz")
+    cloud = open_cloud(aerial / "lidar/bcts_1.laz").read()
     cell = ((cloud.xyz_m[:, :2] - cloud.xyz_m[:, :2].min(axis=0)) // [63, 81]) @ [1, 3]
     write_cloud(tmp_path / "one.laz", cloud.select(cell != 4))
     for index in range(9):

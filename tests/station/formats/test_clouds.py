@@ -10,7 +10,6 @@ from stemwalk_station.formats.clouds import cloud_files
 from stemwalk_station.formats.clouds.cloud_files import (
     Cloud,
     open_cloud,
-    read_cloud,
     write_cloud,
 )
 from stemwalk_station.formats.clouds.thinning import thin_chunks
@@ -62,7 +61,7 @@ FILES = {
 def test_every_spelling_gives_the_same_points(tmp_path, name):
     (tmp_path / name).write_bytes(FILES[name])
     warnings = []
-    cloud = read_cloud(tmp_path / name, warn=warnings.append)
+    cloud = open_cloud(tmp_path / name, warn=warnings.append).read()
     assert cloud.xyz_m.tolist() == XYZ.tolist()
     assert np.array_equal(cloud.colours, RGB) if name.startswith("rgb") else cloud.colours is None
     assert [len(chunk) for chunk in open_cloud(tmp_path / name).chunks(1)] == [1, 1, 1]
@@ -88,13 +87,13 @@ def test_every_spelling_gives_the_same_points(tmp_path, name):
 def test_bad_files_are_refused_with_their_cause(tmp_path, content, cause):
     (tmp_path / "bad").write_bytes(content)
     with pytest.raises(InputError, match=cause):
-        read_cloud(tmp_path / "bad")
+        open_cloud(tmp_path / "bad").read()
 
 
 def test_a_spreadsheets_numbers_and_gaps(tmp_path):
     (tmp_path / "sheet.csv").write_text('x,y,z\n"470,621.5","3,810,222.25","2,5"\n#N/A,1,2\n1,,2\n')
     warnings = []
-    assert read_cloud(tmp_path / "sheet.csv", warn=warnings.append).xyz_m.tolist() == [
+    assert open_cloud(tmp_path / "sheet.csv", warn=warnings.append).read().xyz_m.tolist() == [
         [470621.5, 3810222.25, 2.5]
     ]
     assert "2 points without a position" in warnings[-1]
@@ -111,14 +110,14 @@ def scattered(count):
 def test_what_is_written_is_read_back_and_refused_when_cut(tmp_path, suffix):
     path, cloud = tmp_path / f"cloud{suffix}", scattered(3000)
     write_cloud(path, [cloud.select(part) for part in (slice(0), slice(1000), slice(1000, None))])
-    again = read_cloud(path)
+    again = open_cloud(path).read()
     assert again.crs == cloud.crs
     assert np.abs(again.xyz_m - cloud.xyz_m).max() < 0.00051
     for field in ("colours", "classes", "tree_id"):
         assert np.array_equal(getattr(again, field), getattr(cloud, field))
     path.write_bytes(path.read_bytes()[:-30_000])
     with pytest.raises(InputError, match="cut short"):
-        read_cloud(path)
+        open_cloud(path).read()
 
 
 def test_damaged_files_are_read_or_refused_but_never_crash(tmp_path):
@@ -131,7 +130,7 @@ def test_damaged_files_are_read_or_refused_but_never_crash(tmp_path):
                 damaged[at] = random.integers(256)
             (tmp_path / "damaged").write_bytes(damaged[: len(damaged) - random.choice([0, 0, 7])])
             with suppress(InputError):
-                read += np.isfinite(read_cloud(tmp_path / "damaged").xyz_m).all()
+                read += np.isfinite(open_cloud(tmp_path / "damaged").read().xyz_m).all()
     assert 20 < read < 350
 
 
@@ -139,7 +138,7 @@ def test_the_limit_is_checked_before_the_points_are_held(tmp_path, monkeypatch):
     write_cloud(tmp_path / "cloud.laz", scattered(100))
     monkeypatch.setattr(cloud_files, "MOST_POINTS_HELD", 99)
     with pytest.raises(InputError, match="more than 99 points"):
-        read_cloud(tmp_path / "cloud.laz")
+        open_cloud(tmp_path / "cloud.laz").read()
 
 
 def test_thinning_takes_from_the_dense_parts_only():
@@ -177,7 +176,7 @@ def test_northings_that_overflowed_are_refused(tmp_path, north_m, stored):
     las.X, las.Y, las.Z = stored(steps).astype(np.int32)
     las.write(tmp_path / "scan.las")
     with pytest.raises(InputError, match=r"northings that overflowed.*offset"):
-        read_cloud(tmp_path / "scan.las")
+        open_cloud(tmp_path / "scan.las").read()
 
 
 @pytest.mark.parametrize(
@@ -197,7 +196,7 @@ def test_northings_that_overflowed_are_refused(tmp_path, north_m, stored):
     ],
 )
 def test_awkward_files_of_other_programs(shared_data, capfd, name, count, crs, height_m):
-    cloud = read_cloud(shared_data / name)
+    cloud = open_cloud(shared_data / name).read()
     assert (len(cloud), cloud.crs) == (count, crs)
     assert np.ptp(cloud.xyz_m[:, 2]) == pytest.approx(height_m, abs=0.06)
     assert capfd.readouterr().err == ""
@@ -206,14 +205,16 @@ def test_awkward_files_of_other_programs(shared_data, capfd, name, count, crs, h
 def test_a_header_that_calls_feet_metres_is_refused_until_the_crs_is_given(shared_data):
     path = shared_data / "aerial" / "formats" / "simple.copc.laz"
     with pytest.raises(InputError, match="only as feet"):
-        read_cloud(path)
-    assert np.ptp(read_cloud(path, crs="EPSG:2992").xyz_m[:, 0]) == pytest.approx(3363 * 0.3048, rel=0.05)
+        open_cloud(path).read()
+    assert np.ptp(open_cloud(path, crs="EPSG:2992").read().xyz_m[:, 0]) == pytest.approx(
+        3363 * 0.3048, rel=0.05
+    )
 
 
 def test_a_pix4d_offset_is_added(tmp_path):
     (tmp_path / "dense.ply").write_bytes(FILES["rgb little.ply"])
     (tmp_path / "dense_ply_offset.xyz").write_text("687446.000 6091403.000 630.000\n")
-    assert read_cloud(tmp_path / "dense.ply").xyz_m[0].tolist() == [687447.5, 6091405.25, 633]
+    assert open_cloud(tmp_path / "dense.ply").read().xyz_m[0].tolist() == [687447.5, 6091405.25, 633]
 
 
 @pytest.mark.parametrize(

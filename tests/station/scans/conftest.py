@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.formats.clouds.cloud_files import open_cloud
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.cloud_plot import measure_cloud
 from stemwalk_station.stages.plot.cloud_stand import stand_from_cloud
@@ -145,7 +145,9 @@ def measure_file(tmp_path):
 
 @pytest.fixture(scope="session")
 def real_points(shared_data):
-    return cache(lambda name: read_cloud(next((shared_data / "ground" / "clouds").glob(f"{name}.*"))).xyz_m)
+    return cache(
+        lambda name: open_cloud(next((shared_data / "ground" / "clouds").glob(f"{name}.*"))).read().xyz_m
+    )
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import pytest
 from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.clouds.cloud_files import GROUND, Cloud, read_cloud, write_cloud
+from stemwalk_station.formats.clouds.cloud_files import GROUND, Cloud, open_cloud, write_cloud
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot import cloud_plot
 from stemwalk_station.stages.plot.measured import MeasureSettings
@@ -140,7 +140,7 @@ def test_the_command_gives_one_id_in_the_table_and_the_cloud(points, stemwalk, t
     write_cloud(source, Cloud(points + np.array([5e5, 5e6, 300]), crs="EPSG:32633"))
     done = stemwalk("plot", source, "-o", out)
     assert done.returncode == 0, done.stderr
-    cloud = read_cloud(out / "cloud.laz")
+    cloud = open_cloud(out / "cloud.laz").read()
     with (out / "trees.csv").open(encoding="utf-8-sig") as file:
         trees = list(csv.DictReader(file))
     assert (len(trees), cloud.crs, GROUND in cloud.classes) == (2, "EPSG:32633", True)

@@ -4,7 +4,7 @@ our own earlier reading, which notices a change and proves no accuracy."""
 import numpy as np
 import pytest
 
-from stemwalk_station.formats.clouds.cloud_files import GROUND, read_cloud
+from stemwalk_station.formats.clouds.cloud_files import GROUND, open_cloud
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.girth import fit_girth
 
@@ -42,7 +42,10 @@ def test_plots_agree_with_3dfin(shared_data, real_stand, name, unlisted, most_cm
 
 
 def test_a_mobile_scan_agrees_with_the_airborne_one(shared_data, real_stand):
-    stand, aerial = real_stand("slope_mls"), read_cloud(shared_data / "ground" / "clouds" / "slope_als.laz")
+    stand, aerial = (
+        real_stand("slope_mls"),
+        open_cloud(shared_data / "ground" / "clouds" / "slope_als.laz").read(),
+    )
     ground_m = aerial.xyz_m[aerial.classes == GROUND]
     # The mobile scan holds undergrowth but next to no bare ground.
     assert np.median(np.abs(stand.terrain.height_at(ground_m) - ground_m[:, 2])) < 0.2
@@ -101,7 +104,7 @@ def test_a_moved_or_tilted_plot_gives_the_same_diameters(
 
 
 def test_a_real_section_of_two_fused_stems_is_flagged(shared_data, scan, measure):
-    cut_m = read_cloud(shared_data / "ground" / "slices" / "fused_fork.las").xyz_m[:, :2]
+    cut_m = open_cloud(shared_data / "ground" / "slices" / "fused_fork.las").read().xyz_m[:, :2]
     plot = scan()
     plan_m = plot.random.choice(cut_m - cut_m.mean(axis=0) + 3, 15_000)
     plot.parts.append(np.column_stack([plan_m, plot.random.uniform(0, 4, len(plan_m))]))
@@ -109,7 +112,7 @@ def test_a_real_section_of_two_fused_stems_is_flagged(shared_data, scan, measure
 
 
 def test_a_branch_does_not_widen_a_section(shared_data):
-    points = read_cloud(shared_data / "ground" / "slices" / "stem_with_branch.laz").xyz_m[:, :2]
+    points = open_cloud(shared_data / "ground" / "slices" / "stem_with_branch.laz").read().xyz_m[:, :2]
     girth = fit_girth(points, np.array([101.44, 152.03]), 0.16, 0.005)
     assert girth.diameter_m == pytest.approx(0.292, abs=0.004)
     assert girth.centre_m == pytest.approx([101.452, 152.023], abs=0.01)

@@ -20,7 +20,7 @@ import stemwalk_station as stemwalk
 from stemwalk_shared import InputError, SurveyWriter, read_survey
 from stemwalk_shared.survey import Note
 from stemwalk_station.app.review import PlotUnderReview, review
-from stemwalk_station.formats.clouds.cloud_files import read_cloud
+from stemwalk_station.formats.clouds.cloud_files import open_cloud
 from stemwalk_station.formats.gis.rasters import open_raster
 from stemwalk_station.formats.photos.calibration import read_camera, read_rig
 from stemwalk_station.formats.store.archive import write_archive
@@ -105,12 +105,12 @@ def test_the_walk_is_reviewed_with_its_edits_and_its_moved_photos():
     assert (trees[3]["dbh_cm"], trees[18]["in_plot"], trees[9]["tag"]) == (31.38, False, "007")
     assert any("<image" in figure["svg"] for figure in plot.pictures(9)["figures"])
 
-    assert 1 not in read_cloud(WALK / "cloud.laz").tree_id
+    assert 1 not in open_cloud(WALK / "cloud.laz").read().tree_id
     plot.edit({"action": "restore", "tree_id": 1, "run": state["run"]})
     plot.close()
     after = trees_of(WALK)
     assert after.pop(1)[3] == "51.34" and after == before
-    assert 1 in read_cloud(WALK / "cloud.laz").tree_id
+    assert 1 in open_cloud(WALK / "cloud.laz").read().tree_id
 
 
 def test_measuring_the_scan_again_keeps_its_ids_and_edits():
@@ -147,7 +147,7 @@ def test_the_drone_folders_and_the_calibrations_are_read():
     assert (summary["crs"], summary["simulated"]) == (json_of("map/summary.json")["crs"], True)
     assert summary["inputs"].keys() == {"cloud.laz", "image: ortho.tif"}
     ground_m = np.nanmedian(open_raster(Path("crowns/terrain.tif")).heights_m())
-    assert ground_m == approx(np.median(read_cloud(Path("map/cloud.laz")).xyz_m[:, 2]), abs=2)
+    assert ground_m == approx(np.median(open_cloud(Path("map/cloud.laz")).read().xyz_m[:, 2]), abs=2)
     stemwalk.map_carbon("corrected", "carbon", equation="swinfield2019")
     assert json_of("carbon/summary.json")["carbon_t_ha"] == approx(50.9, abs=0.2)
     assert list(read_camera(Path("camera.json")).focal_px) == json_of("camera.json")["focal_px"]

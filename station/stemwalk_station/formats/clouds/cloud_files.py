@@ -142,17 +142,6 @@ def open_cloud(
     return CloudFile(path, projection, has_unit, z_unit_from, stored, warn)
 
 
-def read_cloud(
-    path: Path,
-    *,
-    crs: str | None = None,
-    out_crs: str | None = None,
-    warn: Callable[[str], None] = log.warning,
-) -> Cloud:
-    """The whole of a cloud."""
-    return open_cloud(path, crs=crs, out_crs=out_crs, warn=warn).read()
-
-
 def write_cloud(path: Path, cloud: Cloud | Iterable[Cloud]) -> None:
     """Write a cloud, or chunks that have the same fields and CRS, as LAZ (or LAS) to the millimetre."""
     if isinstance(cloud, Cloud):
