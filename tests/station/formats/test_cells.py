@@ -1,7 +1,7 @@
 """Bytes into cells, and back."""
 
 import io
-import locale
+import itertools
 import zipfile
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from stemwalk_station.formats.tables.cells import decode_text
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.tree_table import read_tree_table
 
-ANYWHERE = [
+TABLES = [
     ("cp1252", "tree;species;dbh", "Mänty"),
     ("cp1252", "N° arbre;Essence;Diamètre", "Épicéa"),
     ("cp1252", "Árbol;Especie;DAP", "Piñón"),
@@ -21,8 +21,13 @@ ANYWHERE = [
     ("gbk", "样木号,树种,胸径", "马尾松"),
     ("gbk", "tree,species,dbh", "云杉"),
     ("cp1251", "Номер;Порода;Диаметр", "Берёза"),
-]
-AT_HOME = [
+    ("cp1252", "Nr;Baumart;Höhe", "Götterbaum"),
+    ("cp1252", "Árvore;Espécie;DAP", "Ipê"),
+    ("gbk", "tree,species,dbh", "栲树"),
+    ("cp1250", "tree;species;dbh", "Świerk"),
+    ("cp1250", "Číslo;Dřevina;Tloušťka", "Jeřáb"),
+    ("cp1251", "tree;species;dbh", "Сосна"),
+    ("cp932", "tree,species,dbh", "スギ"),
     ("cp1250", "Nr;Gatunek;Pierśnica", "Dąb"),
     ("cp932", "番号,樹種,胸高直径", "スギ"),
     ("cp936", "编号,树种,胸径", "檵木"),
@@ -38,13 +43,18 @@ def texts(header, species):
     return ["\r\n".join([header, *rows[:count], ""]) for count in (1, 3, 40)]
 
 
-@pytest.mark.parametrize(("page", "header", "species"), ANYWHERE + AT_HOME)
-def test_unicode_and_code_pages_read_back_from_short_files(page, header, species, monkeypatch):
-    at_home = (page, header, species) in AT_HOME
-    monkeypatch.setattr(locale, "getencoding", lambda: page if at_home else "UTF-8")
+@pytest.mark.parametrize(("page", "header", "species"), TABLES)
+def test_unicode_and_code_pages_read_back_from_short_files(page, header, species):
     for text in texts(header, species):
         for encoding in (page, "utf-8", "utf-8-sig", "utf-16", "utf-16-le"):
             assert decode_text(Path("t.csv"), text.encode(encoding), []) == text, encoding
+
+
+def test_valid_utf_8_is_never_taken_for_a_code_page():
+    pieces = ["Ø", "°", "№", "m²", "🌲🌲", "±½", "胸径", "Ær", "д", "ő", "# coding: cp1252", "dbh"]
+    for cells in itertools.product(pieces, repeat=3):
+        text, notes = ";".join(cells) + "\n1;2;3\n", []
+        assert (decode_text(Path("t.csv"), text.encode(), notes), notes) == (text, [])
 
 
 def test_a_written_table_is_marked_for_excel_only_where_it_has_accents(tmp_path):

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import locale
 import math
 import re
 import unicodedata
@@ -11,10 +10,11 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
+from charset_normalizer import CharsetMatch, from_bytes
 
 from stemwalk_shared.errors import InputError
 
@@ -32,10 +32,10 @@ _SEPARATORS = ",;\t| "
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>/]*><[^/]')
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# A table has too few letters to choose among all code pages, so only some that differ clearly are tried.
-# kz1048 has the Russian letters of cp1251, and unlike it loses a tie with cp1252.
-_USUAL_PAGES = ["gb2312", "cp1252", "kz1048"]
-_JUDGED_BYTES = 32  # the header's words; one rare name in every row would make true UTF-8 look like noise
+# Of readings that are equally likely, the first is taken. gb2312 leads since few other texts fit it at all.
+_CODE_PAGES = ["gb2312", "cp1252", "cp1250", "gb18030", "cp1251", "cp932", "cp950", "cp949", "cp1254"]
+_ENCODINGS = _UNICODE[:1] + _CODE_PAGES + _UNICODE[1:]
+_SAMPLE_BYTES = 200_000  # some thousands of rows
 _OTHER_FORMATS = {
     b"%PDF": "a PDF",
     b"SQLite format": "a database or a GeoPackage",
@@ -83,21 +83,35 @@ def decode_text(path: Path, content: bytes, notes: list[str]) -> str:
     for magic, name in _OTHER_FORMATS.items():
         if content.startswith(magic):
             raise InputError(path, f"is {name}", _SAVE_AGAIN)
-    best = from_bytes(
-        content, steps=1, chunk_size=_JUDGED_BYTES, threshold=math.inf, cp_isolation=_UNICODE + _code_pages()
-    ).best()
+    # A table has too little prose for the library's own ranking, so no reading is dropped as noise.
+    readings = from_bytes(content, threshold=math.inf, preemptive_behaviour=False, cp_isolation=_ENCODINGS)
+    best = max(readings, key=_likelihood, default=None)
     text = str(best)
     if best is None or len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 8:
         raise InputError(path, "is not text in an encoding that can be read", _SAVE_AGAIN)
     if best.encoding not in _UNICODE:
-        notes.append(f"{path.name} is not UTF-8: check the accents in its names.")
+        notes.append(
+            f"{path.name} is not UTF-8, and was read as {best.encoding}: check the accents in its names."
+        )
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
 
 
-def _code_pages() -> list[str]:
-    """On Windows outside the West, the code page in which its own Excel saves."""
-    own = locale.getencoding()
-    return [own] if re.fullmatch(r"cp\d{3,4}", own) and own != "cp1252" else _USUAL_PAGES
+def _likelihood(reading: CharsetMatch) -> tuple[bool, int, bool, int]:
+    """Valid UTF-8 comes first, then the reading with most headers, statuses and species that we know."""
+    sample = reading.raw[:_SAMPLE_BYTES].decode(reading.encoding, "ignore")
+    is_plain = "\0" not in sample  # unlike UTF-16 that is read a byte at a time
+    place = min(map(_ENCODINGS.index, reading.could_be_from_charset))
+    return is_plain and reading.encoding == "utf_8", len(_words(sample) & _forest_words()), is_plain, -place
+
+
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"\w{2,}", text.casefold()))
+
+
+@cache
+def _forest_words() -> set[str]:
+    lists = (files("stemwalk_station") / name for name in ("stand/words.toml", "timber/species.csv"))
+    return _words(" ".join(path.read_text("utf-8") for path in lists))
 
 
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
