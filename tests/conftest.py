@@ -1,8 +1,10 @@
 import os
+import runpy
 import shutil
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import pytest
@@ -40,3 +42,11 @@ def stemwalk():
 def program():
     """The path of a system program that `.ci/run` installs."""
     return lambda name: shutil.which(name) or _absent(f"the program {name} is not installed")
+
+
+@pytest.fixture
+def relay():
+    """`relay(url)` puts a bad link before a server on loopback. See `relay.py`."""
+    kind = runpy.run_path(str(Path(__file__).with_name("relay.py")))["Relay"]
+    with ExitStack() as stack:
+        yield lambda url: stack.enter_context(closing(kind(url)))
