@@ -23,6 +23,7 @@ _LEVELS, _LEVEL_SPREAD = np.linspace(-1.2, 1.0, 89), 0.3
 _TURNS, _USUAL_TURN, _TURN_SPREAD = np.linspace(-0.9, 0.6, 13), -0.2, 0.3
 _SCATTERS, _SCATTER_WEIGHTS = np.array([0.06, 0.09, 0.13, 0.22]), np.array([0.27, 0.45, 0.23, 0.05])
 _FORM_STEPS = np.linspace(-3, 3, 13)  # the plot's r, in spreads from the prior's
+# A plot's stems all depart from Kunze's curve alike, so their number would make a small misfit a sure one.
 _BEND_TRUST = 0.2  # what the bend of the stems' curves counts for in a plot's r
 _ODD_TAPER = 0.1  # share of stems whose taper says nothing of their height: forked, broken or badly seen
 _ODD_HEIGHT = 0.015  # share of trees far off the plot's curve

@@ -1,4 +1,9 @@
-"""Tree height from the lower stem, by Kunze's curve: d^2 = p (H - h)^r."""
+"""Tree height from the lower stem, by Kunze's curve: d^2 = p (H - h)^r.
+
+Liu et al. (2018) solve it through three diameters. On real stems that often has no solution, because a few
+metres of stem show little more than r / H. So all sections are fitted, each by its own error, with a prior
+on r.
+"""
 
 from dataclasses import dataclass
 
