@@ -41,11 +41,12 @@ def place_station(
     turns = [0.0]
     for a, b in pairwise(range(len(shots))):
         pixels = _matched(features[2 * a], features[2 * b])
-        rays = [lens.rays(some) @ rotations[shot].T for some, shot in zip(pixels, (a, b), strict=True)]
+        before, after = lens.rays(pixels[0]) @ rotations[a].T, lens.rays(pixels[1]) @ rotations[b].T
         asked_deg, read_deg = (
             np.diff(angles[shots[[a, b]]])[0] for angles in (walk.turn_deg, walk.heading_deg)
         )
-        turns.append(turns[-1] + _turn(*rays, np.radians(read_deg if np.isfinite(read_deg) else asked_deg)))
+        expected = np.radians(read_deg if np.isfinite(read_deg) else asked_deg)
+        turns.append(turns[-1] + _turn(before, after, expected))
     headings = np.array(turns) - turns[np.abs(walk.turn_deg[shots]).argmin()]
     north = np.exp(1j * (np.radians(walk.heading_deg[shots]) - headings))
     has_north = bool(np.isfinite(north).any())

@@ -126,7 +126,8 @@ def check_crowns(
     taller = np.argsort(-stocked, kind="stable")[: max(_CELLS_WITH_CROWNS, np.count_nonzero(stocked) // 2)]
     found = []
     for index in taller[:: math.ceil(len(taller) / _CELLS_WITH_CROWNS)].tolist():
-        cell = grid.window(*divmod(index, grid.shape[1]), 1, 1)
+        row, column = divmod(index, grid.shape[1])
+        cell = grid.window(row, column, 1, 1)
         fine = _pixels_of(cell, _pixels_a_cell(raster, crs))
         height_m = as_heights(raster.heights_m(fine, crs, "nearest"))
         if shows_crowns(height_m):

@@ -29,7 +29,7 @@ def trace_outline(rgb: np.ndarray, depth: np.ndarray, half_width_px: float) -> O
     lab = cv2.cvtColor(rgb, cv2.COLOR_RGB2Lab)
     rows, width = depth.shape
     middle, columns = width // 2, np.arange(width)
-    change = ndimage.gaussian_filter(lab * np.float32([1, 2, 2]), (0.7, 1.0, 0), order=(0, 1, 0))
+    change = ndimage.gaussian_filter(lab * np.array([1, 2, 2], np.float32), (0.7, 1.0, 0), order=(0, 1, 0))
     step = 2.5 * np.linalg.norm(change, axis=2)
     colour = np.ravel_multi_index(tuple(np.moveaxis(lab * _COLOUR_BINS // 256, 2, 0)), tuple(_COLOUR_BINS))
     edges = np.tile(middle + half_width_px * np.array([-1, 1]), (rows, 1))
