@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from datetime import UTC, datetime
+from itertools import permutations
 from types import SimpleNamespace
 
 import numpy as np
@@ -29,7 +30,10 @@ IDS = {
 
 @pytest.fixture
 def picamera2(monkeypatch):
-    """A stand-in written from picamera2's source. Like it, it has an old frame waiting in its queue."""
+    """A stand-in written from picamera2's source. Like it, it has an old frame waiting in its queue.
+
+    `ids` is in libcamera's order, which gives "Num". The list is then sorted, and opened by position.
+    """
     seen = SimpleNamespace(ids=list(IDS.values()), started=[], held=set(), hung=set(), early=set())
 
     class Request:
@@ -52,7 +56,8 @@ def picamera2(monkeypatch):
 
         @staticmethod
         def global_camera_info():
-            return [{"Id": name, "Num": n} for n, name in enumerate(sorted(seen.ids, reverse=True))]
+            found = [{"Id": name, "Num": n} for n, name in enumerate(seen.ids)]
+            return sorted(found, key=lambda info: ("/usb" not in info["Id"], info["Id"]), reverse=True)
 
         def __init__(self, camera_num):
             self.id, self.last_ns = self.global_camera_info()[camera_num]["Id"], 0
@@ -106,6 +111,13 @@ def test_pi_cameras_give_one_moment_after_the_press(picamera2, early):
     for name, camera_id in IDS.items():
         source, stamp_ns = exposure.jpegs[name].decode().split()
         assert source == camera_id and int(stamp_ns) > pressed_ns
+
+
+@pytest.mark.parametrize("order", list(permutations([*IDS.values(), "/base/axi/rp1/usb@200000-1:1.0"])))
+def test_pi_cameras_keep_their_names_in_whatever_order_libcamera_finds_them(picamera2, order):
+    picamera2.ids = list(order)
+    jpegs = PiCameras(CameraSettings()).expose().jpegs
+    assert {name: jpeg.decode().split()[0] for name, jpeg in jpegs.items()} == IDS
 
 
 def test_the_upper_pi_camera_never_stands_in_for_a_missing_lower_one(picamera2):

@@ -82,8 +82,11 @@ class PiCameras:
 
 
 def _bind(found: list[dict[str, Any]], settings: CameraSettings) -> dict[str, int]:
-    """Each camera's number. Numbers shift when one drops out, so they are bound by the socket's Id."""
-    ids = {info["Id"]: info["Num"] for info in found}
+    """Each camera's place in `found`, which is what `Picamera2()` takes, by its socket's Id.
+
+    Its "Num" is another number: libcamera's, whose order changes from boot to boot.
+    """
+    ids = {info["Id"]: place for place, info in enumerate(found)}
     numbers = {}
     for name in CAMERAS:
         part = getattr(settings, name) or _PI_5_SOCKETS[name]
