@@ -4,9 +4,11 @@ import queue
 import threading
 import time
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from typing import Any
 
 from stemwalk_device.faults import Fault
+from stemwalk_device.gpio import open_header
 from stemwalk_device.settings import PinSettings
 from stemwalk_device.worker import Worker
 
@@ -62,9 +64,9 @@ class Signals(Worker):
     def _serve(self) -> None:
         import gpiozero
 
-        factory = self._pin_factory
         try:
             with (
+                nullcontext(self._pin_factory) if self._pin_factory else closing(open_header()) as factory,
                 gpiozero.LED(self._pins.led, pin_factory=factory) as led,
                 gpiozero.Buzzer(self._pins.buzzer, pin_factory=factory) as buzzer,
                 gpiozero.Button(self._pins.button, bounce_time=0.02, pin_factory=factory) as button,

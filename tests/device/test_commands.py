@@ -36,8 +36,7 @@ def test_check_names_each_missing_part_and_never_falls_back_to_the_simulator(tmp
 
     monkeypatch.setitem(sys.modules, "picamera2", None)
     monkeypatch.setattr("stemwalk_device.parts.open_bus", no_bus)
-    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", "absent")
-    monkeypatch.setattr("gpiozero.Device.pin_factory", None)
+    monkeypatch.setitem(sys.modules, "lgpio", None)
     (tmp_path / "pole.toml").write_text(f"[gnss]\nport = '{tmp_path / 'no-port'}'\n")
     (tmp_path / "rig.json").write_text("{}")
     status, out, _ = command(capsys, "check", "--data", tmp_path)

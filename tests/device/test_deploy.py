@@ -109,7 +109,8 @@ def test_the_requirements_are_what_the_pole_imports_at_the_projects_versions():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 modules = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
                 imported |= {module.split(".")[0] for module in modules}
-    imported -= {*sys.stdlib_module_names, "stemwalk_device", "stemwalk_shared", "picamera2", "libcamera"}
+    imported -= {*sys.stdlib_module_names, "stemwalk_device", "stemwalk_shared"}
+    imported -= {"picamera2", "libcamera", "lgpio"}  # from apt
     wanted = {{"PIL": "pillow", "serial": "pyserial"}.get(module, module) for module in imported}
     project = tomllib.loads((PROJECT / "pyproject.toml").read_text())
     declared = project["project"]["dependencies"] + project["dependency-groups"]["dev"]
