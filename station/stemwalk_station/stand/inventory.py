@@ -75,13 +75,13 @@ def take_inventory(
     trees = trees.flagged("dbh_imputed", is_imputed & (counted | (taken & is_dead & np.isfinite(dbh_cm))))
     trees = trees.flagged("outside_equation", counted & (volume.out_of_range | biomass.out_of_range))
 
-    own = is_live & ~is_imputed
+    own = is_live & (counted | ~is_imputed)  # with the imputed stems, the rows sum to the stand
     columns = {
         **_polar(trees, site),
         "stems_per_ha": np.where(
             taken & (states != GONE) & (plot.expansion is not None), stems.weight, np.nan
         ),
-        "basal_area_m2": basal_area_m2(trees.dbh_cm),
+        "basal_area_m2": basal_area_m2(np.where(trees.has_flag("dbh_imputed"), dbh_cm, trees.dbh_cm)),
         "volume_m3": np.where(own, volume.values, np.nan).round(5),
         "biomass_kg": np.where(own, biomass.values, np.nan).round(2),
         "uniform_angle": structure.uniform_angle.of_tree,

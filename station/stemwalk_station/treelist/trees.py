@@ -31,7 +31,7 @@ MEANINGS = flags.MEANINGS | {
     "near_boundary": "Nearer to the boundary than its position is certain. Check whether it is in.",
     "on_boundary": "Exactly on the boundary, and counted as in.",
     "under_threshold": "Thinner than the smallest DBH that counts.",
-    "dbh_imputed": "It counts as a stem, with the mean basal area of the measured ones.",
+    "dbh_imputed": "It counts with the mean basal area of the measured stems. Its volume is modelled so.",
     "repeated_position": "Another stem has the same position.",
     "height_from_curve": "The height is from the plot's height curve.",
     "height_extrapolated": "Its DBH is outside the range that the height curve was fitted on.",

@@ -110,6 +110,19 @@ def test_an_unmeasured_stem_counts_with_an_imputed_basal_area():
     assert sum(row.basal_area_m2 for row in found.stand_table) == approx(found.figures.basal_area_m2_ha)
 
 
+def test_the_figures_are_the_sums_of_the_live_rows():
+    status = [""] * 6 + ["dead"]
+    found = inventory(
+        row_of([20, 25, 30, 40, 50, None, 35], height_m=[17, 20, 22, 25, 27, None, 9], status=status)
+    )
+    rows = {name: column[:6] for name, column in found.tree_columns.items()}
+    sums = [rows["stems_per_ha"] @ rows[name] for name in ("basal_area_m2", "volume_m3", "biomass_kg")]
+    figures = found.figures
+    assert sums == approx(
+        [figures.basal_area_m2_ha, figures.volume_m3_ha, 1000 * figures.biomass_mg_ha], rel=1e-5
+    )
+
+
 def test_dead_thin_and_felled_stems_are_kept_apart():
     trees = row_of([30, 20, 5, 25, 7], status=["Live, dead top", "Standing dead", "", "stump", "3"])
     found = inventory(trees, min_dbh_cm=7)
