@@ -39,6 +39,7 @@ class Edit:
 class Edits:
     maps: list[StemMap] = field(default_factory=list)
     edits: list[Edit] = field(default_factory=list)
+    sha256: str | None = None  # of the file that they were read from
 
 
 def checked_values(action: Any, given: Any) -> dict[str, Any]:

@@ -8,18 +8,25 @@ import numpy as np
 
 from stemwalk_shared.durable import write_durably
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.versioned import plain, read_versioned
 from stemwalk_station.treelist.edits import DECISIONS, Edit, Edits, checked_values
 from stemwalk_station.treelist.identity import StemMap
 
 FORMAT = 2  # adds the decisions on possible stems; a file with none is still written as format 1
 EDITS = "edits.json"
+EDITS_HASH = "edits_sha256"  # the key by which a summary says which edits it holds
 _CURE = "Correct it, or move it out of the folder to go on without its edits."
 
 
+def edits_sha256(folder: Path) -> str | None:
+    return file_sha256(folder / EDITS) if (folder / EDITS).exists() else None
+
+
 def read_edits(folder: Path) -> Edits:
-    path = folder / EDITS
-    if not path.exists():
+    # The hash comes first: after an edit in between, results then seem older than they are, never newer.
+    path, sha256 = folder / EDITS, edits_sha256(folder)
+    if sha256 is None:
         return Edits()
     stored = read_versioned(path, FORMAT, _CURE)
     where, maps, edits = "its lists", [], []
@@ -35,7 +42,7 @@ def read_edits(folder: Path) -> Edits:
         raise InputError(path, f"{where}: {error} is missing", _CURE) from None
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(path, f"{where}: {error}", _CURE) from None
-    return Edits(maps, edits)
+    return Edits(maps, edits, sha256)
 
 
 def write_edits(folder: Path, edits: Edits) -> None:

@@ -10,6 +10,7 @@ import shapely
 from pyproj import Transformer
 
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
+from stemwalk_station.formats.store.edits import EDITS_HASH
 from stemwalk_station.formats.store.places import without_folders
 from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
@@ -88,6 +89,7 @@ def write_campaign(
             "plots": [
                 {"plot": line.plot, "stratum": line.stratum, "folder": line.folder, "crs": line.crs}
                 | {"inputs": plot.summary["inputs"], "fingerprint": plot.input.fingerprint}
+                | {EDITS_HASH: plot.summary.get(EDITS_HASH)}
                 for line, plot in zip(lines, finished, strict=False)
             ],
             "refused": [

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
-from stemwalk_station.formats.store.edits import read_edits
+from stemwalk_station.formats.store.edits import EDITS_HASH, read_edits
 from stemwalk_station.formats.store.places import ways_to
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report.page import Remarks
@@ -90,7 +90,7 @@ def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: P
         dropped=[tree for tree in every_tree if tree.dropped],
         edits=edits.edits,
     )
-    summary = _summary(saved, report, outcome.summary, outcome.settings)
+    summary = _summary(saved, report, outcome.summary, outcome.settings) | {EDITS_HASH: edits.sha256}
     return run.finish(results, summary, plot_report(report, outcome.sections))
 
 

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, frame_at, parse_out_crs
 from stemwalk_station.formats.gis.vectors import check_shape_units, read_boundary
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import read_summary, summary_if_any
-from stemwalk_station.formats.tables.codes import check_codes
 from stemwalk_station.formats.tables.fields import LENGTH_M
 from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.stand.own_table import accept_table
+from stemwalk_station.stages.stand.unpublished import plots_edited_since, with_every_edit
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
 
@@ -50,19 +51,30 @@ def open_trees(
     need: Sequence[str] = ("dbh",),
 ) -> TreeSource:
     """A `trees.csv` beside its `summary.json` is in that run's CRS, and is simulated if that was."""
-    path, summary = source, {}
-    if source.is_dir():
-        path, summary = source / TREES, read_summary(source)
-    elif source.name == TREES:
-        summary = summary_if_any(source.parent)
-    if summary.get("command") == "campaign" and plot is not None:
-        # The plot's own run knows its boundary and its date.
-        for row in (row for row in summary["plots"] if plot_key(row["plot"]) == plot_key(plot)):
-            summary = summary_if_any(path.parent / row["folder"]) or summary | {"crs": row["crs"]}
-    if summary:
-        columns, crs = (), summary.get("crs") or crs or "m"
-    table = read_tree_table(path, plot=plot, columns=columns, crs=crs, out_crs=out_crs, need=need)
-    return TreeSource(path, table, {path.name: file_sha256(path)}, summary, source.is_dir())
+    read = partial(read_tree_table, plot=plot, columns=columns, crs=crs, out_crs=out_crs, need=need)
+    if not (source.is_dir() or source.name == TREES):
+        return TreeSource(source, read(source), {source.name: file_sha256(source)})
+    folder = source if source.is_dir() else source.parent
+    row = _campaigns_row(folder, plot)
+    if row and row["plot"] in plots_edited_since(folder):
+        folder, row = folder / row["folder"], None
+    # Whatever is read of a plot's results is read here, from `current`.
+    with with_every_edit(folder) as current:
+        summary = read_summary(current) if source.is_dir() else summary_if_any(current)
+        if row and plot is not None:  # the plot's own run knows its boundary and its date
+            summary = summary_if_any(folder / row["folder"]) or summary | {"crs": row["crs"]}
+        if summary:
+            read = partial(read, columns=(), crs=summary.get("crs") or crs or "m")
+        table, sha256 = read(current / TREES), file_sha256(current / TREES)
+    return TreeSource(folder / TREES, table, {TREES: sha256}, summary, source.is_dir())
+
+
+def _campaigns_row(folder: Path, plot: str | None) -> dict[str, Any] | None:
+    """What the summary of a campaign says of the plot that is meant; None for other results."""
+    summary = summary_if_any(folder)
+    rows = summary["plots"] if summary.get("command") == "campaign" else []
+    rows = [row for row in rows if plot is None or plot_key(row["plot"]) == plot_key(plot)]
+    return rows[0] if len(rows) == 1 else None
 
 
 def accept_trees(
@@ -79,16 +91,6 @@ def accept_trees(
         check_shape_units(boundary, rules.units)
     elif rules.units == "us" and boundary and is_metric:
         run.assume("The table is metric, so numbers without a unit in the boundary are taken as metres.")
-
-
-def accept_table(path: Path, table: TreeTable, rules: Protocol, run: Run, uses_codes: bool = True) -> None:
-    """The part of `accept_trees` that is for a user's own table."""
-    if rules.units == "us" and not table.dbh_unit and np.isfinite(table.trees.dbh_cm).any():
-        cause = "gives no unit for its diameters, and with US units they may be in either"
-        raise InputError(path, cause, "Add --column dbh=:in or --column dbh=:cm.")
-    if uses_codes:
-        check_codes(path, table.trees, rules)
-    run.repeat(Remarks(assumptions=table.assumptions, warnings=table.warnings))
 
 
 def place_trees(
