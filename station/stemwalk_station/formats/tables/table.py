@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.cells import Cell, Row, cell_text, readings_of
+from stemwalk_station.formats.tables.cells import Cell, Reading, Row, cell_text, readings_of
 from stemwalk_station.formats.tables.csv_out import unguarded
 from stemwalk_station.formats.tables.fields import (
     ANGLE_DEG,
@@ -26,7 +26,7 @@ from stemwalk_station.formats.tables.fields import (
     parse_choices,
     stated_unit,
 )
-from stemwalk_station.formats.tables.layout import data_rows, find_header
+from stemwalk_station.formats.tables.layout import Header, data_rows, find_header
 from stemwalk_station.formats.tables.numbers import BLANKS, decimal_marks, is_decimal, parse_number
 from stemwalk_station.stand.words import spellings, words_of
 
@@ -259,9 +259,7 @@ def read_table(
         raise failure
     if not found:
         raise InputError(path, "has no sheet that is shown", "Unhide the sheet with the table.")
-    header, reading = max(
-        found, key=lambda item: (len(item[0].columns), item[0].has_figures, item[0].fits_next_row)
-    )
+    header, reading = max(found, key=lambda item: _fit(*item))
     if failure and len(header.columns) < 2:
         raise failure
     wanted = [*(name for name, (chosen, _) in choices.items() if chosen not in ("", NO_COLUMN)), *required]
@@ -295,6 +293,12 @@ def read_table(
         chosen=frozenset(name for name, (chosen, _) in choices.items() if chosen),
         assumptions=assumed,
     )
+
+
+def _fit(header: Header, reading: Reading) -> tuple[int, bool, bool, bool]:
+    """How well a reading suits the file. Under a header of one word, spaces are part of the cells."""
+    splits_words = reading.separator == " " and len(header.texts) == 1
+    return len(header.columns), not splits_words, header.has_figures, header.fits_next_row
 
 
 def chosen_layer(columns: Sequence[str]) -> tuple[str, list[str]]:
