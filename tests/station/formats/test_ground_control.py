@@ -102,3 +102,10 @@ def test_damaged_lists_are_read_or_refused(tmp_path):
         except InputError:
             continue
         assert np.isfinite(control.xyz).all()
+
+
+def test_a_spreadsheet_keeps_its_target_numbers_and_a_blank_form_is_refused(tmp_path):
+    header = "name,x,y,z\n"
+    assert read(tmp_path, header + "7.0,500010.5,5200020.25,700.1\n", "EPSG:32633").names == ["7"]
+    with pytest.raises(InputError, match="lists no points"):
+        read(tmp_path, header, "EPSG:32633")

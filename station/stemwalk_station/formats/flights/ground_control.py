@@ -14,6 +14,7 @@ from stemwalk_station.formats.gis.crs import parse_crs
 from stemwalk_station.formats.photos.photo_folder import PHOTO_SUFFIXES
 from stemwalk_station.formats.tables.cells import decode_text
 from stemwalk_station.formats.tables.table import ANGLE_DEG, LENGTH_M, Field, read_table
+from stemwalk_station.formats.tables.tree_table import without_point
 
 MOST_BYTES, MOST_POINTS, MOST_MARKS = 5_000_000, 500, 20_000
 _NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d{1,2})?|nan"
@@ -80,6 +81,8 @@ def read_control(path: Path, crs: str | None, warn: Callable[[str], None]) -> Co
         control = _tabled(path, known, notes)
     for note in notes:
         warn(note)
+    if not control.names:
+        raise InputError(path, "lists no points", "Add a row for each point.")
     if len(control.names) > MOST_POINTS or len(control.marks) > MOST_MARKS:
         raise InputError(path, f"has over {MOST_POINTS} points or {MOST_MARKS:,} marks", "List one flight's.")
     for name, xyz in zip(control.names, control.xyz, strict=True):
@@ -187,7 +190,7 @@ def _tabled(path: Path, crs: CRS | None, notes: list[str]) -> ControlList:
                 v / LENGTH_M[u] * _ratio(u, unit_m) if (u := table.unit(n)) else v
                 for n, v in zip("xy", plan, strict=True)
             ]
-    names = [name or str(number) for number, name in enumerate(table.texts("name"), 1)]
+    names = [without_point(name) or str(number) for number, name in enumerate(table.texts("name"), 1)]
     if twice := next((name for index, name in enumerate(names[:MOST_POINTS]) if name in names[:index]), None):
         raise InputError(path, f"lists the point {twice} twice", "Keep one row for each point.")
     xyz = np.column_stack([*plan, table.numbers("z")])
