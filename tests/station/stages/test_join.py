@@ -118,6 +118,9 @@ def test_the_wrong_stand_and_the_wrong_folder_are_refused(tmp_path, flight):
         joined(tmp_path, flight, far, x_m=475)
     with pytest.raises(InputError, match="results of 'stemwalk drone canopy'"):
         join(flight, tmp_path / "plot", tmp_path / "out")
+    (tmp_path / "two.csv").write_text("plot,x,y,dbh_cm\n1,0,0,20\n2,0,0,30\n")
+    with pytest.raises(InputError, match=r"--plot ID.* run 'stemwalk stand' with it"):
+        join(tmp_path / "two.csv", flight, tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 

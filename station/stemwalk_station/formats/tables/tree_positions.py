@@ -59,7 +59,7 @@ def with_level_distances(table: Table) -> Table:
     unit = table.unit(name)
     level = table.numbers(name) * np.cos(np.radians(slope)) / LENGTH_M[unit or "m"]
     table.assumptions.append(f"{table.path.name}: its distances are along the slope, and were made level.")
-    table = table.reading("distance", table.columns[name].index).using("slope", "distance")
+    table = table.reading("distance", table.columns[name].index).using("slope", "slope angle")
     cells = [value if np.isfinite(value) else "" for value in level.tolist()]
     return table.with_cells("distance", cells, unit=unit).without("slope", "slope_distance")
 

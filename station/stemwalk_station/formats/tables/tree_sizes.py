@@ -1,6 +1,7 @@
 """The diameters and heights of a table: their units, codes for "not measured", and what is implausible."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,7 +33,8 @@ def with_units(table: Table) -> Table:
                 cells = [
                     cell and f"{cell} {unit}" for cell, unit in zip(table.texts(name), units, strict=True)
                 ]
-                table = table.with_cells(name, cells, also=[index])
+                table = table.with_cells(name, cells)
+                table = replace(table, merged=table.merged | {index: f"the unit of {name}"})
     size = "dbh" if table.has("dbh") else "girth"
     fia_headers = ("statuscd", "spcd", "dia", "subp")
     is_fia = sum(table.is_headed(index, fia_headers) for index in range(len(table.headers))) >= 2

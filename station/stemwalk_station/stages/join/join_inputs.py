@@ -148,8 +148,14 @@ def to_flight(plot: WalkedPlot, flight: Flight, shapes: Any) -> Any:
 
 
 def _open_plot(path: Path, name: str | None, warn: Callable[[str], None]) -> WalkedPlot:
-    source = open_trees(path)
-    trees, site = place_trees(source, None, None, warn)
+    try:
+        source = open_trees(path)
+        trees, site = place_trees(source, None, None, warn)
+    except InputError as error:
+        if "--" not in error.cure:
+            raise
+        cure = f"{error.cure} 'join' has no such option: run 'stemwalk stand' with it, and join its folder."
+        raise InputError(error.source, error.cause, cure) from None
     for warning in source.table.warnings if not source.summary else ():
         warn(warning)
     saved = load_plot(source.path.parent) if source.summary else None
