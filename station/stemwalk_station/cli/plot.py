@@ -32,6 +32,9 @@ def plot(
         Path | None, Option(metavar="TABLE", help="Species, heights and taped diameters, by tag or position.")
     ] = None,
     column: options.Columns = None,
+    explain: Annotated[
+        bool, Option("--explain", help="Draw every stem and rejected candidate on the photos, in explain/.")
+    ] = False,
 ) -> None:
     """Measure a plot: its tree list, stand figures and report."""
     with importing():
@@ -53,5 +56,6 @@ def plot(
         units=units,
         field_sheet=field_sheet,
         columns=column or (),
+        explain=explain,
     )
     show_headline(out, summary, *STAND)

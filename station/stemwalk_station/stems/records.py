@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from stemwalk_station.stems.centreline import Centreline
+
 
 @dataclass(frozen=True, kw_only=True)
 class Section:
@@ -63,3 +65,22 @@ class PossibleStem:
 
     stem: Stem  # its `breast` is rough, or None
     reason: str  # why it was not listed: a short sentence for the forester
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What became of one candidate of the search in photos, and why."""
+
+    centreline: Centreline  # of its lowest few metres
+    proposed_by: str
+    evidence: dict[str, float]
+    chance: float  # that it is a stem; NaN where it was not weighed
+    rejected_because: str | None  # None for a listed stem
+    possible: bool  # rejected, but put before a person
+
+    @classmethod
+    def of_lone(cls, stem: Stem, breast: Section, proposed_by: str) -> "Verdict":
+        """On a stem that was found without weighing, as in a close-up or a single shot."""
+        lean, along_m = stem.direction[:2] / stem.direction[2], np.nan_to_num(breast.along_m, nan=1.3)
+        line = Centreline.straight(stem.centre_m[2] - along_m, stem.centre_m, lean, breast.diameter_cm / 200)
+        return cls(line, proposed_by, {}, np.nan, None, False)

@@ -16,10 +16,9 @@ def bark(radius_m, arc_deg, centre_y_m=0.0):
 
 @pytest.mark.parametrize("scale", [0.25, 1, 3])
 def test_a_leaning_trunk_among_clutter_at_any_scale(scale):
-    stem, on_bark = close_up_stem(scale * bark(0.2, 180), scale * CAMERAS_M)
+    stem = close_up_stem(scale * bark(0.2, 180), scale * CAMERAS_M)
     assert stem.breast.diameter_cm / scale == pytest.approx(40, abs=0.5)
-    assert (stem.flags, round(stem.lean_deg)) == (("no_ground",), 6)
-    assert on_bark[:8000].all()
+    assert (stem.flags, round(stem.lean_deg)) == (("cloud_diameter", "no_ground"), 6)
 
 
 def test_a_wall_a_hollow_and_a_bush_are_no_trunks():

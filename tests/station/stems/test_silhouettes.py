@@ -9,14 +9,11 @@ from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.heights.tips import Skyline, agreed_tip
-from stemwalk_station.stems.photos.breast import LowerStem, lower_bands, measure_lower
-from stemwalk_station.stems.photos.choice import Examined, real_stems
-from stemwalk_station.stems.photos.columns import Column, find_columns
-from stemwalk_station.stems.photos.cuts import plan_cuts
-from stemwalk_station.stems.photos.edge_peaks import likeliest_edges
-from stemwalk_station.stems.photos.edges import blank_profiles, read_profiles
-from stemwalk_station.stems.photos.trace import Trace
-from stemwalk_station.stems.photos.votes import column_bands, fork_bands
+from stemwalk_station.stems.photos.columns import find_columns
+from stemwalk_station.stems.photos.sections.breast import lower_bands, measure_lower
+from stemwalk_station.stems.photos.sections.cuts import plan_cuts
+from stemwalk_station.stems.photos.sections.edge_peaks import likeliest_edges
+from stemwalk_station.stems.photos.sections.edges import blank_profiles, read_profiles
 
 LENS = Lens((600, 600), (900.0, 900.0), (299.5, 299.5))
 TURN = np.linspace(0, 2 * np.pi, 360, endpoint=False)
@@ -95,34 +92,13 @@ def test_an_outline_wins_over_a_stronger_furrow_just_inside_it_but_not_over_what
     assert (trust > 0.2).all()
 
 
-def test_a_stem_with_no_clear_outline_is_real_if_its_bark_girdles_it():
-    rng = np.random.default_rng(0)
-    centreline = Centreline.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.15)
-    bark_m = np.column_stack([ring(np.full(360, 0.15)).repeat(3, axis=0), rng.uniform(0, 3, 1080)])
-    bush_m = rng.uniform([-0.3, -0.3, 0], [0.3, 0.3, 3], (1080, 3))
-    lower = LowerStem(centreline, [], None, 0.05, (), [])
-
-    def real(xyz_m, known=()):
-        column = Column(np.array([0, 0, 1.75]), np.zeros(2), xyz_m[:, :2], 1.0)
-        return len(
-            real_stems([Examined(column, lower, Trace(centreline, []), xyz_m)], list(known), NO_POINTS)
-        )
-
-    assert (real(bark_m), real(bush_m), real(bark_m, [centreline])) == (1, 0, 0)
-
-
-def test_the_other_stem_of_a_fork_is_sought_in_no_view_along_their_line():
+def test_one_stem_of_a_fork_is_measured_in_no_view_along_their_line():
     bearings_deg = np.arange(0, 360, 30)
     poses = poses_around(bearings_deg)
-    column = Column(np.array([0, 0, 1.75]), np.zeros(2), ring(np.full(360, 0.1)), 1.0)
+    own = Centreline.straight(0.0, np.array([0, 0, 1.3]), np.zeros(2), 0.05)
     to_the_north = Centreline.straight(0.0, np.array([0, 0.3, 1.3]), np.zeros(2), 0.08)
-
-    def left_out(bands):
-        cuts, _ = plan_cuts([bands], [to_the_north], poses, poses.lenses)
-        return set(bearings_deg) - set(bearings_deg[cuts.photo])
-
-    assert left_out(column_bands(column)) & {0, 180} == {180}
-    assert {0, 180} <= left_out(fork_bands(column)) <= {330, 0, 30, 150, 180, 210}
+    cuts, _ = plan_cuts([lower_bands(own, 1.3)], [own, to_the_north], poses, poses.lenses)
+    assert set(bearings_deg) - set(bearings_deg[cuts.photo]) == {0, 180}
 
 
 def test_a_steady_stem_overrules_borrowed_edges_at_breast_height():

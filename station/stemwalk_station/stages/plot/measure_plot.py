@@ -58,6 +58,7 @@ def plot(
     units: str | None = None,
     field_sheet: str | PathLike[str] | None = None,
     columns: Sequence[str] = (),
+    explain: bool = False,
 ) -> dict[str, Any]:
     """Write the tree list, stand figures and report of a survey, photo folder, video or cloud to `out`.
 
@@ -130,6 +131,11 @@ def plot(
         saved = replace(saved, **run.remarks._asdict(), timings_s=dict(run.timings_s))
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))
+        if explain:
+            from stemwalk_station.stages.plot.explain import write_explanation
+
+            with run.timed("drawing the candidates"):
+                write_explanation(results, measured, saved.tree_ids, run)
         with run.timed("writing the cloud"):
             save_measurement(results, saved, measured.stand)
         return publish(results, saved, edits, run, results.path(CLOUD))

@@ -7,7 +7,7 @@ import numpy as np
 
 from stemwalk_shared.survey import Survey
 from stemwalk_station.geometry.cameras import Poses
-from stemwalk_station.stems.records import PossibleStem, Stem
+from stemwalk_station.stems.records import PossibleStem, Stem, Verdict
 from stemwalk_station.terrain.model import Terrain
 from stemwalk_station.treelist.plot import Recording
 
@@ -34,6 +34,7 @@ class Stand:
     terrain: Terrain | None  # None where no ground was seen
     stems: list[Stem]
     possible_stems: list[PossibleStem] = field(default_factory=list)
+    verdicts: list[Verdict] = field(default_factory=list)  # on every candidate that photos gave
 
 
 @dataclass(frozen=True)

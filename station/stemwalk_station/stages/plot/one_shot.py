@@ -23,6 +23,7 @@ from stemwalk_station.stages.plot.survey_walk import (
 from stemwalk_station.stems.one_shot.station import measure_station
 from stemwalk_station.stems.one_shot.trunks import RangeErrors, farthest_m
 from stemwalk_station.stems.one_shot.view import ShotView
+from stemwalk_station.stems.records import Verdict
 from stemwalk_station.terrain.ground import ground_points
 
 _PX_PER_RADIAN = 720.0  # finer than a walk's, which has many pairs to make up for it
@@ -103,6 +104,7 @@ def _stand(photography: Photography, errors: RangeErrors, settings: MeasureSetti
         stem_of=found.stem_of,
         terrain=found.terrain,
         stems=found.stems,
+        verdicts=[Verdict.of_lone(stem, stem.breast, "one shot") for stem in found.stems if stem.breast],
     )
 
 

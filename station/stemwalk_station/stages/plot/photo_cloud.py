@@ -1,5 +1,6 @@
 """The dense cloud of placed ground photos."""
 
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -16,13 +17,22 @@ from stemwalk_station.photogrammetry.dense.stereo import (
     stereo_pairs,
 )
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stems.photos.close_up import CLOSE_UP_M
 
 _CELL_M = 0.03
+_CLOSE_UP_MATCHED_M = 1.0
 _WORST_SE_M, _WORST_SE_PER_M_UP = 0.07, 0.025  # crowns are far away, and need less precision
 _LOOKS_UP = np.sin(np.radians(18))
 
 
 def dense_cloud(poses: Poses, paths: list[Path], run: Run) -> Points:
+    """Matching has limits in metres, so close-ups of one trunk are all matched as if from one range."""
+    enlarge = _CLOSE_UP_MATCHED_M / poses.usual_range_m if poses.usual_range_m < CLOSE_UP_M else 1.0
+    cloud = _matched(poses.moved(enlarge, np.eye(3), np.zeros(3)), paths, run)
+    return replace(cloud, xyz_m=cloud.xyz_m / enlarge, se_m=cloud.se_m / enlarge)
+
+
+def _matched(poses: Poses, paths: list[Path], run: Run) -> Points:
     @lru_cache(maxsize=24)
     def photo(index: int) -> np.ndarray:
         lens = poses.lens(index)
@@ -36,6 +46,6 @@ def dense_cloud(poses: Poses, paths: list[Path], run: Run) -> Points:
         keep = points.se_m < _WORST_SE_M + _WORST_SE_PER_M_UP * above_m
         return points.only(keep)
 
-    # Close-ups of one trunk hold finer detail than a walk does.
-    cell_m = float(np.clip(poses.usual_range_m / 100, 0.001, _CELL_M))
+    # Near photos hold finer detail than a walk does.
+    cell_m = min(poses.usual_range_m / 100, _CELL_M)
     return fuse(run.each(match, stereo_pairs(poses)), cell_m)

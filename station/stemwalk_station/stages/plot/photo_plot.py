@@ -26,16 +26,12 @@ from stemwalk_station.stages.placing.photo_scale import (
 )
 from stemwalk_station.stages.placing.target_scale import target_scale
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings, Photography, Stand
-from stemwalk_station.stages.plot.photo_cloud import dense_cloud
 from stemwalk_station.stages.plot.photo_stand import stand_from_photos
 from stemwalk_station.stages.plot.video_frames import centre_at, video_photos, video_time_s
-from stemwalk_station.stems.photos.close_up import close_up_stem
-from stemwalk_station.stems.photos.stem_record import with_scale_error
 
 _LONGEST_TAPE_M = 500
 _SHORTEST_TAPE = 0.05  # of the cameras' spread
 _COLOUR_PX = 500
-_CLOSE_UP_RANGE_M = 1.0
 
 
 def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> MeasuredPlot:
@@ -77,8 +73,6 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
         stand = _tie_point_cloud(block, paths, run)
     else:
         stand = stand_from_photos(placed.poses, paths, settings, run, placed.scale_se)
-        if stand.terrain is None and len(stand.stems) <= 1:
-            stand = run.cached("close-up", (), lambda: _close_up(placed, paths, run)) or stand
     dates = Counter(photo.tags.taken.date().isoformat() for photo in photos if photo.tags.taken)
     return MeasuredPlot(
         name=source.stem if video else source.resolve().name,
@@ -97,23 +91,6 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
             scale_checks=placed.scale_checks,
             position_se_m=placed.position_se_m,
         ),
-    )
-
-
-def _close_up(placed: Placed, paths: list[Path], run: Run) -> Stand | None:
-    """The photos as close-ups of one trunk. Dense matching has limits in metres, so it gets one size."""
-    enlarge = _CLOSE_UP_RANGE_M / placed.poses.usual_range_m
-    cloud = dense_cloud(placed.poses.moved(enlarge, np.eye(3), np.zeros(3)), paths, run)
-    xyz_m = cloud.xyz_m / enlarge
-    if (found := close_up_stem(xyz_m, placed.poses.centre_m)) is None:
-        return None
-    return Stand(
-        xyz_m=xyz_m,
-        colours=cloud.colours,
-        is_ground=np.zeros(len(xyz_m), bool),
-        stem_of=np.where(found[1], 0, -1),
-        terrain=None,
-        stems=[with_scale_error(found[0], placed.scale_se or 0)],
     )
 
 

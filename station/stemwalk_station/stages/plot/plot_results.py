@@ -27,6 +27,7 @@ from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree, tape_check
 
 _STEM_POSITION_SE_M = 0.05
+EXPLAIN = "explain"
 
 
 def load_writers() -> None:
@@ -42,7 +43,9 @@ def refresh_results(folder: Path) -> None:
         saved, run = open_plot(folder), Run(results.cache, quiet=True)
         run.repeat(Remarks(saved.doubts, saved.assumptions, saved.warnings))
         run.timings_s = dict(saved.timings_s)
-        results.keep(CLOUD, TERRAIN, SAVED)
+        results.keep(
+            CLOUD, TERRAIN, SAVED, *(f"{EXPLAIN}/{path.name}" for path in (folder / EXPLAIN).glob("*"))
+        )
         # Format 1 holds full paths. They stay while the photos are away, as on a drive that is unplugged.
         if saved.first_folder and all(map(Path.is_file, photos := find_photos(saved, folder))):
             saved = replace(

@@ -49,7 +49,9 @@ def measure_survey(folder: Path, settings: MeasureSettings, run: Run) -> Measure
     else:
         photography, frame = photograph(survey, photos, settings, run)
         scale_se = photography.scale_se or 0
-        stand = stand_from_photos(photography.poses, photography.paths, settings, run, scale_se)
+        stand = stand_from_photos(
+            photography.poses, photography.paths, settings, run, scale_se, photography.route_m
+        )
     return MeasuredPlot(
         name=survey.header.plot,
         kind="survey",

@@ -14,6 +14,7 @@ from stemwalk_station.stems.girth import Girth, fit_girth
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.rules import SHORT_ARC_DEG
 
+CLOSE_UP_M = 1.5  # the usual range of photos that are close-ups
 _SAMPLE, _SEEDS = 3000, 400
 _LEAST_SHARE = 0.4  # of the cloud that lies on the trunk
 _LEAST_ARC_DEG = 90  # a wall or a board would pass for a giant on less
@@ -24,8 +25,8 @@ _MOST_LEAN = 0.7
 _USUAL_RADIUS_M = 0.2  # at which the cut is fitted
 
 
-def close_up_stem(xyz_m: np.ndarray, cameras_m: np.ndarray) -> tuple[Stem, np.ndarray] | None:
-    """The trunk, cut as near to the cameras' height as it was seen, and which points lie on it."""
+def close_up_stem(xyz_m: np.ndarray, cameras_m: np.ndarray) -> Stem | None:
+    """The trunk, cut as near to the cameras' height as it was seen."""
     if len(xyz_m) < 300:
         return None
     middle_m = np.median(xyz_m, axis=0)
@@ -74,10 +75,8 @@ def close_up_stem(xyz_m: np.ndarray, cameras_m: np.ndarray) -> tuple[Stem, np.nd
         outline_m=scale * girth.outline_m,
         points_m=scale * (cut[::5] - girth.centre_m),
     )
-    marks = (flags.NO_GROUND, *[flags.SHORT_ARC] * (girth.arc_deg < SHORT_ARC_DEG))
-    return Stem(
-        centre_m=breast.centre_m, ground_z_m=None, direction=_frame(x)[2], breast=breast, flags=marks
-    ), on_bark
+    marks = (flags.CLOUD_DIAMETER, flags.NO_GROUND, *[flags.SHORT_ARC] * (girth.arc_deg < SHORT_ARC_DEG))
+    return Stem(centre_m=breast.centre_m, ground_z_m=None, direction=_frame(x)[2], breast=breast, flags=marks)
 
 
 def _as_circle(girth: Girth, cut_m: np.ndarray) -> Girth:

@@ -23,19 +23,14 @@ class Column:
     centre_m: np.ndarray  # (3,) of its points, MIDDLE_M above the ground
     lean: np.ndarray  # (2,) metres east and north for each metre up
     offsets_m: np.ndarray  # (n, 2) its points from the centre, with the lean taken out
-    filled: float  # share of the layers
 
     @property
     def width_m(self) -> float:
         return 2 * float(np.percentile(np.hypot(*self.offsets_m.T), 90))
 
 
-def find_columns(xyz_m: np.ndarray, above_m: np.ndarray, lift_m: float = 0.0) -> list[Column]:
-    """From points and their heights over the ground.
-
-    With `lift_m` they are sought that much higher, over the shrubs, and carried down along their lean.
-    """
-    above_m = above_m - lift_m
+def find_columns(xyz_m: np.ndarray, above_m: np.ndarray) -> list[Column]:
+    """From points and their heights over the ground."""
     band = (above_m > LOW_M) & (above_m < HIGH_M)
     xyz_m, above_m = xyz_m[band], above_m[band]
     if len(xyz_m) < 20:
@@ -61,9 +56,9 @@ def find_columns(xyz_m: np.ndarray, above_m: np.ndarray, lift_m: float = 0.0) ->
         lean = _sharpest_lean(steps_m[own], lean)
         flat_m = steps_m[own, :2] - steps_m[own, 2:] * lean
         middle_m = np.percentile(flat_m, [5, 95], axis=0).mean(axis=0)
-        up_m = MIDDLE_M - lift_m - above_m[start]
+        up_m = MIDDLE_M - above_m[start]
         centre_m = xyz_m[start] + np.append(middle_m + up_m * lean, up_m)
-        columns.append(Column(centre_m, lean, flat_m - middle_m, filled))
+        columns.append(Column(centre_m, lean, flat_m - middle_m))
     return columns
 
 

@@ -6,39 +6,66 @@ import numpy as np
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.centreline import Centreline
-from stemwalk_station.stems.cylinders import frames_along
-from stemwalk_station.stems.girth import fit_girth
 from stemwalk_station.stems.heights.tips import Skyline, agreed_tip, lowest_sky_m
-from stemwalk_station.stems.photos.breast import LowerStem
-from stemwalk_station.stems.photos.trace import Trace
+from stemwalk_station.stems.photos.outline import Outline
+from stemwalk_station.stems.photos.panorama import PX_PER_RADIAN
+from stemwalk_station.stems.photos.sections.breast import LowerStem
+from stemwalk_station.stems.photos.sections.trace import Trace
+from stemwalk_station.stems.photos.shape import centreline_of
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.rules import foot_of, ground_flags
 from stemwalk_station.terrain.model import Terrain
 
-_CLOUD_SE = 0.02  # of a diameter from matched points, which sink into the furrows that a tape bridges
+_ROUGH_SE, _ROUGH_SE_PX = (
+    0.05,
+    0.7,
+)  # of a diameter from the panoramas: an unseen oval, and the network's edges
+_FAIR_EDGE = 0.2
+
+
+def rough_stem(outline: Outline, terrain: Terrain | None, breast_height_m: float) -> Stem:
+    """The stem as the panoramas alone show it."""
+    line, seen = centreline_of(outline.shape), outline.sighted
+    rise_m = np.array([line.rise_of(breast_height_m)])
+    radius_m, shown = float(line.radii(rise_m)[0]), seen.edge > _FAIR_EDGE
+    pixel_m = float(np.percentile(np.hypot(*seen.sight_m.T), 25)) / PX_PER_RADIAN
+    errors_m = [2 * np.sqrt(outline.covariance[2, 2]), 2 * _ROUGH_SE * radius_m, _ROUGH_SE_PX * pixel_m]
+    normals_deg = np.angle((seen.sight_m @ [1, 1j])[..., None] * [1j, -1j], deg=True)[shown]
+    breast = Section(
+        along_m=breast_height_m,
+        centre_m=line.centres(rise_m)[0],
+        diameter_cm=200 * radius_m,
+        se_cm=100 * float(np.linalg.norm(errors_m)),
+        shape="circle",
+        arc_deg=20.0 * len(np.unique(normals_deg // 20)),
+        residual_cm=100 * pixel_m * float(np.sqrt((seen.miss_px[shown] ** 2).sum() / max(shown.sum(), 1))),
+        count=int(shown.sum()),
+    )
+    return Stem(
+        centre_m=breast.centre_m,
+        ground_z_m=float(foot_of(line, terrain)[2]) if terrain else None,
+        direction=line.directions(rise_m)[0],
+        breast=breast,
+        flags=(flags.WEAK_EDGES, *ground_flags(line, terrain)),
+    )
 
 
 def make_stem(
-    lower: LowerStem, trace: Trace, points_m: np.ndarray, terrain: Terrain | None, breast_height_m: float
+    outline: Outline, lower: LowerStem, trace: Trace, terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
-    """A stem whose edges failed keeps the diameter of its points in the cloud, `points_m`."""
-    rise_m = np.array([lower.centreline.rise_of(breast_height_m)])
-    centre_m, direction = lower.centreline.centres(rise_m)[0], lower.centreline.directions(rise_m)[0]
-    breast, marks = lower.breast, list(lower.flags)
-    if breast is None:
-        breast = _from_cloud(
-            centre_m, direction, float(lower.centreline.radii(rise_m)[0]), points_m, breast_height_m
-        )
-        marks.append(flags.CLOUD_DIAMETER if breast else flags.HIDDEN)
-    elif flags.SWELLING not in marks and flags.HIDDEN not in marks:
-        centre_m = breast.centre_m
-    return Stem(
-        centre_m=centre_m,
-        ground_z_m=float(foot_of(lower.centreline, terrain)[2]) if terrain else None,
-        direction=direction,
-        breast=breast,
-        curve=[*lower.sections, *trace.sections],
-        flags=(*marks, *ground_flags(lower.centreline, terrain)),
+    """A stem whose fine edges failed keeps the diameter that the panoramas gave."""
+    rough = replace(rough_stem(outline, terrain, breast_height_m), curve=[*lower.sections, *trace.sections])
+    if lower.breast is None:
+        return rough
+    line = lower.centreline
+    rise_m = np.array([line.rise_of(breast_height_m)])
+    moved = flags.SWELLING in lower.flags or flags.HIDDEN in lower.flags
+    return replace(
+        rough,
+        centre_m=line.centres(rise_m)[0] if moved else lower.breast.centre_m,
+        direction=line.directions(rise_m)[0],
+        breast=lower.breast,
+        flags=(*lower.flags, *ground_flags(line, terrain)),
     )
 
 
@@ -58,31 +85,3 @@ def with_scale_error(stem: Stem, scale_se: float) -> Stem:
         return stem
     se_cm = float(np.hypot(stem.breast.se_cm, scale_se * stem.breast.diameter_cm))
     return replace(stem, breast=replace(stem.breast, se_cm=se_cm))
-
-
-def _from_cloud(
-    centre_m: np.ndarray, direction: np.ndarray, radius_m: float, points_m: np.ndarray, along_m: float
-) -> Section | None:
-    frame = frames_along(direction[None])[0]
-    local = (points_m - centre_m) @ frame.T
-    half_m = np.clip(np.sort(np.abs(local[:, 2]))[:1500].max(initial=0), 0.05, 0.35)
-    flat_m = local[(np.abs(local[:, 2]) < half_m) & (np.hypot(*local[:, :2].T) < 1.5 * radius_m + 0.1), :2]
-    if not len(flat_m):
-        return None
-    noise_m = 1.5 * float(np.median(np.abs(np.hypot(*flat_m.T) - radius_m))) + 0.001
-    flat_m = flat_m[:: len(flat_m) // 3000 + 1]
-    girth = fit_girth(flat_m, np.zeros(2), radius_m, noise_m)
-    if girth is None or girth.arc_deg < 90 or abs(girth.diameter_m / 2 - radius_m) > 0.5 * radius_m:
-        return None
-    return Section(
-        along_m=along_m,
-        centre_m=centre_m + girth.centre_m @ frame[:2],
-        diameter_cm=100 * girth.diameter_m,
-        se_cm=100 * float(np.linalg.norm([girth.se_m, _CLOUD_SE * girth.diameter_m, 2 * noise_m])),
-        shape=girth.shape,
-        arc_deg=girth.arc_deg,
-        residual_cm=100 * girth.residual_m,
-        count=int(girth.on_bark.sum()),
-        outline_m=girth.outline_m,
-        points_m=flat_m[:: len(flat_m) // 400 + 1] - girth.centre_m,
-    )

@@ -11,9 +11,9 @@ import numba
 import numpy as np
 
 from stemwalk_station.stems.cylinders import frames_along
-from stemwalk_station.stems.photos.cuts import Cuts
-from stemwalk_station.stems.photos.edge_peaks import CANDIDATES, edges_about, likeliest_edges
-from stemwalk_station.stems.photos.edges import Profiles
+from stemwalk_station.stems.photos.sections.cuts import Cuts
+from stemwalk_station.stems.photos.sections.edge_peaks import CANDIDATES, edges_about, likeliest_edges
+from stemwalk_station.stems.photos.sections.edges import Profiles
 from stemwalk_station.stems.records import Section
 
 _WAVES = np.array([2, 3, 4, 5, 6])
@@ -44,12 +44,8 @@ class Fitted:
     waves_m: np.ndarray
     agreement: float  # share of the edges sought that are clear and lie on the outline
     clarity: float  # the salience along its less clear side, less what any line would get by chance
-    photos: np.ndarray  # that show both edges so
+    views: int  # photos that show both edges so
     pixel_cm: float  # what a pixel of those photos covers
-
-    @property
-    def views(self) -> int:
-        return len(self.photos)
 
 
 @dataclass(frozen=True)
@@ -122,7 +118,7 @@ def fit_section(
         waves_m=solution[3:_SHAPE],
         agreement=float(good.mean()),
         clarity=_clarity(edges, salience * np.exp(-((misses_m / edges.se_m) ** 2) / 4), guess.slack_m),
-        photos=np.unique(cuts.photo[good.reshape(-1, 2).all(axis=1)]),
+        views=len(np.unique(cuts.photo[good.reshape(-1, 2).all(axis=1)])),
         pixel_cm=100 * float(np.average(edges.pixel_m, weights=weights)),
     )
 

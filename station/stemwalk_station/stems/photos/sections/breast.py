@@ -1,4 +1,4 @@
-"""Measure the lowest few metres of a stem in the photos, and decide whether it is one."""
+"""Measure the lowest few metres of a stem in the photos."""
 
 from dataclasses import dataclass, replace
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.centreline import Centreline
-from stemwalk_station.stems.photos.cuts import Bands, Cuts
-from stemwalk_station.stems.photos.edges import Profiles
-from stemwalk_station.stems.photos.section_fit import Fitted, Guess, fit_section
+from stemwalk_station.stems.photos.sections.cuts import Bands, Cuts
+from stemwalk_station.stems.photos.sections.edges import Profiles
+from stemwalk_station.stems.photos.sections.section_fit import Fitted, Guess, fit_section
 from stemwalk_station.stems.records import Section
 from stemwalk_station.stems.rules import SHORT_ARC_DEG
 
@@ -28,9 +28,7 @@ class LowerStem:
     centreline: Centreline
     sections: list[Section]
     breast: Section | None
-    clarity: float  # over all its sections
     flags: tuple[str, ...]
-    photos: list[np.ndarray]  # for each section, those that show both its edges
 
 
 def lower_bands(centreline: Centreline, breast_height_m: float) -> Bands:
@@ -72,9 +70,7 @@ def measure_lower(
         centreline=_through(centreline, sections),
         sections=sections,
         breast=None,
-        clarity=float(np.mean([one.clarity if one else 0 for one in fits])),
         flags=(flags.WEAK_EDGES,),
-        photos=[one.photos for one in clear],
     )
     # Over two metres the background changes and the stem's shape does not, so a false edge stands out.
     middle_m = breast_height_m + _STEP_M / 2
@@ -107,7 +103,7 @@ def measure_lower(
     return replace(lower, breast=replace(breast.section, se_cm=se_cm), flags=tuple(marks))
 
 
-def steady_sections(sections: list[Section]) -> list[Section]:
+def _steady_sections(sections: list[Section]) -> list[Section]:
     """Those of the sections, each fitted alone, that agree on the stem's thickness."""
     if not sections:
         return []
@@ -122,7 +118,7 @@ def _thickness(section: Section) -> float:
 
 def _outvoted_by(breast: Section, sections: list[Section]) -> Section | None:
     """The nearest section of a steady stem that `breast` does not belong to."""
-    steady = steady_sections([s for s in sections if abs(_thickness(s) - _thickness(breast)) > _OUTVOTED])
+    steady = _steady_sections([s for s in sections if abs(_thickness(s) - _thickness(breast)) > _OUTVOTED])
     if len(steady) < _LEAST_STEADY:
         return None
     return min(steady, key=lambda section: abs(section.along_m - breast.along_m))

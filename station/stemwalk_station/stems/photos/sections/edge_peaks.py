@@ -3,8 +3,8 @@
 import numba
 import numpy as np
 
-from stemwalk_station.stems.photos.cuts import Cuts
-from stemwalk_station.stems.photos.edges import Profiles
+from stemwalk_station.stems.photos.sections.cuts import Cuts
+from stemwalk_station.stems.photos.sections.edges import Profiles
 
 CANDIDATES = 5
 _FAIR_SALIENCE, _FULL_SALIENCE = 0.2, 0.8

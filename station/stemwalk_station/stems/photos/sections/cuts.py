@@ -12,6 +12,9 @@ from stemwalk_station.stems.centreline import Centreline
 
 MOST_STEPS = 320
 _SECTORS = 12
+_SAME_STEM_M = 0.02  # a known stem nearer than this hides nothing: it is this very one
+_BEHIND_M = 0.5  # a stem so close behind spoils a view too: its outline passes for this one's
+_USUAL_RANGE_M = 11.0  # photos from farther off are used only where there are none much nearer
 _FINEST_M = 0.003  # any finer, and a plate of bark would pass for a stem
 _HIDING_RISES_M = np.arange(0.0, 40.0, 0.5)
 
@@ -47,8 +50,6 @@ class Bands:
     reach_m: np.ndarray  # to either side of the centreline
     views: np.ndarray  # the most for each twelfth of the compass
     core: float = 0.0  # the share of the radius that is surely bark
-    apart_m: float = 0.02  # a known stem nearer than this hides nothing: it may be this very one
-    behind_m: float = 0.0  # one so close behind spoils a view too: its outline passes for this one's
 
 
 def plan_cuts(
@@ -68,13 +69,13 @@ def plan_cuts(
         origins, along = bands.centreline.centres(bands.rise_m), bands.centreline.directions(bands.rise_m)
         radii_m = bands.centreline.radii(bands.rise_m)
         level_m = np.hypot(*(poses.centre_m - origins[0])[:, :2].T)
-        farthest_m = 11 + 1.2 * bands.rise_m
+        farthest_m = max(_USUAL_RANGE_M, 1.3 * level_m.min() + 6) + 1.2 * bands.rise_m
         order = np.argsort(level_m)[: np.sum(level_m < farthest_m.max())]
         apart_m = np.hypot(*(hiding[:, 3, :2] - bands.centreline.centres(_HIDING_RISES_M[3:4])[0, :2]).T)
-        others = hiding[(apart_m > bands.apart_m) & (apart_m < farthest_m.max())]
+        others = hiding[(apart_m > _SAME_STEM_M) & (apart_m < farthest_m.max())]
         places = np.column_stack([origins, radii_m, farthest_m, bands.views])
         cameras = poses.centre_m, poses.world_from_camera, optics
-        band, photo = _clear_views(places, order, *cameras, others, bands.behind_m).T
+        band, photo = _clear_views(places, order, *cameras, others).T
         sight_m = origins[band] - poses.centre_m[photo]
         across = np.cross(sight_m, along[band])
         distance_m = np.linalg.norm(across, axis=1)
@@ -132,7 +133,6 @@ def _clear_views(
     turns: np.ndarray,
     optics: np.ndarray,
     others: np.ndarray,
-    behind_m: float,
 ) -> np.ndarray:
     """Rows of band and photo. `places` has each band's centre, radius, farthest range and views a sector."""
     found = np.empty((int(places[:, 5].sum()) * _SECTORS, 2), np.int64)
@@ -160,7 +160,7 @@ def _clear_views(
             again = places[band, 5] < 5 and abs(x - last[sector, 0]) + abs(y - last[sector, 1]) < 0.25
             if taken[sector] >= places[band, 5] or again:
                 continue
-            if _hidden(centres[photo], x, y, z, radius, others, 1 + behind_m / level):
+            if _hidden(centres[photo], x, y, z, radius, others, 1 + _BEHIND_M / level):
                 continue
             taken[sector] += 1
             last[sector, 0], last[sector, 1] = x, y

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from stemwalk_station.geometry.cameras import Lens, Poses
-from stemwalk_station.stems.photos.cuts import MOST_STEPS, Cuts, optics_of, pixel_at, turned
+from stemwalk_station.stems.photos.sections.cuts import MOST_STEPS, Cuts, optics_of, pixel_at, turned
 
 _SHADE_STEP, _HUE_STEP = 0.35, 0.05  # in logarithms: how much bark varies over a few pixels
 

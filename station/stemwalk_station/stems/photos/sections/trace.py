@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stemwalk_station.stems.centreline import Centreline
-from stemwalk_station.stems.photos.cuts import Bands, Cuts
-from stemwalk_station.stems.photos.edges import Profiles
-from stemwalk_station.stems.photos.section_fit import Fitted, Guess, fit_section
-from stemwalk_station.stems.photos.votes import SMALLEST_RADIUS_M, vote
+from stemwalk_station.stems.photos.sections.cuts import Bands, Cuts
+from stemwalk_station.stems.photos.sections.edges import Profiles
+from stemwalk_station.stems.photos.sections.section_fit import Fitted, Guess, fit_section
+from stemwalk_station.stems.photos.sections.votes import SMALLEST_RADIUS_M, vote
 from stemwalk_station.stems.records import Section
 
 FIRST_RISE_M = 3.3

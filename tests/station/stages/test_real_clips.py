@@ -1,0 +1,32 @@
+"""Two real hand-held videos (Peter Abeles, CC BY-SA 4.0). Their scales are guesses, so no size is a truth."""
+
+import csv
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from stemwalk_station import plot
+
+
+def rows(path):
+    with path.open(encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_snag_in_snow_is_one_stem_and_explain_shows_it(shared_data, tmp_path):
+    plot(shared_data / "real/videos/snag_in_snow.mp4", tmp_path, scale=("0", "3.1", 2.5), explain=True)
+    (tree,) = rows(tmp_path / "trees.csv")
+    assert float(tree["dbh_cm"]) == pytest.approx(56, abs=3)
+    listed, *rejected = rows(tmp_path / "explain/candidates.csv")
+    assert (listed["name"], listed["outcome"], listed["reason"]) == (tree["tree_id"], "listed", "")
+    assert all(row["reason"] and (tmp_path / "explain" / row["picture"]).is_file() for row in rejected)
+    red, green, blue = np.asarray(Image.open(tmp_path / "explain" / listed["picture"])).T
+    assert ((red > 200) & (green > 180) & (blue < 100)).sum() > 1000  # its outline, in yellow
+
+
+def test_a_cairn_with_a_signboard_is_no_stem(shared_data, tmp_path):
+    plot(shared_data / "real/videos/cairn.mp4", tmp_path, scale=("0", "1.6", 5.5))
+    assert [
+        tree for tree in rows(tmp_path / "trees.csv") if np.hypot(float(tree["x_m"]), float(tree["y_m"])) < 5
+    ] == []
