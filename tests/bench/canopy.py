@@ -30,9 +30,9 @@ from stemwalk_station.canopy import classifier, scoring
 from stemwalk_station.canopy.crowns import joined_to_tops
 from stemwalk_station.canopy.surface import highest_in_cells
 from stemwalk_station.formats.clouds.cloud_files import open_cloud, write_cloud
-from stemwalk_station.formats.gis.crown_labels import read_labels
 from stemwalk_station.formats.gis.rasters import open_raster, write_raster
 from stemwalk_station.formats.gis.vectors import read_layer
+from stemwalk_station.formats.tables.crown_labels import read_labels
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.canopy.classify_scene import canopy_scene, label_of_crowns, measure_crowns
 from stemwalk_station.stages.engine.run import Run

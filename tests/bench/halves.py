@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from stemwalk_station.formats.photos.video import frame_name, seconds_of, video_frames, write_frame
-from stemwalk_station.photogrammetry.matching.key_frames import finer_step, key_frames
+from stemwalk_station.photogrammetry.loose.key_frames import finer_step, key_frames
 from stemwalk_station.stages.plot.saved_plot import open_plot
 
 SLACK_M, SLACK_PER_M = 0.25, 0.1  # between the two places of a stem, and more for each metre from the route

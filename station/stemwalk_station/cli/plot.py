@@ -38,7 +38,7 @@ def plot(
 ) -> None:
     """Measure a plot: its tree list, stand figures and report."""
     with importing():
-        from stemwalk_station.formats.tables.lengths import length_option
+        from stemwalk_station.formats.lengths import length_option
         from stemwalk_station.stages.plot.measure_plot import plot
 
     summary = plot(

@@ -9,7 +9,7 @@ import pytest
 import xlsxwriter
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.cells import decode_text
+from stemwalk_station.formats.decoding import decode_text
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.tree_table import read_tree_table
 

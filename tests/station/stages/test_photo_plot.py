@@ -10,7 +10,7 @@ from PIL.ExifTags import Base
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station import plot
-from stemwalk_station.photogrammetry.matching.key_frames import key_frames
+from stemwalk_station.photogrammetry.loose.key_frames import key_frames
 from stemwalk_station.photogrammetry.targets.markers import white_cells
 from stemwalk_station.simulate.handheld import HandheldScene
 from stemwalk_station.simulate.scoring import score_result

@@ -10,10 +10,11 @@ from pyproj import CRS
 from pyproj.exceptions import ProjError
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.decoding import decode_text
 from stemwalk_station.formats.gis.crs import parse_crs
+from stemwalk_station.formats.lengths import LENGTH_M
 from stemwalk_station.formats.photos.photo_folder import PHOTO_SUFFIXES
-from stemwalk_station.formats.tables.cells import decode_text
-from stemwalk_station.formats.tables.table import ANGLE_DEG, LENGTH_M, Field, read_table
+from stemwalk_station.formats.tables.table import ANGLE_DEG, Field, read_table
 from stemwalk_station.formats.tables.tree_table import without_point
 
 MOST_BYTES, MOST_POINTS, MOST_MARKS = 5_000_000, 500, 20_000

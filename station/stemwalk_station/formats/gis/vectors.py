@@ -12,9 +12,8 @@ import numpy as np
 import shapely
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.cells import decode_text
-from stemwalk_station.formats.tables.fields import AREA_HA
-from stemwalk_station.formats.tables.lengths import is_in_doubt, parse_length
+from stemwalk_station.formats.decoding import decode_text
+from stemwalk_station.formats.lengths import AREA_HA, is_in_doubt, parse_length
 from stemwalk_station.geometry.boundary import Boundary
 
 MAX_BYTES = 2_000_000_000

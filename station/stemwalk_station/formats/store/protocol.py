@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.cells import decode_text
-from stemwalk_station.formats.tables.lengths import is_in_doubt, length_option, parse_length, unit_question
+from stemwalk_station.formats.decoding import decode_text
+from stemwalk_station.formats.lengths import is_in_doubt, length_option, parse_length, unit_question
 from stemwalk_station.stand.equations import JENKINS
 from stemwalk_station.stand.protocol import US_BREAST_HEIGHT_M, Edge, Equation, Protocol, Ring
 from stemwalk_station.timber.species import species_key

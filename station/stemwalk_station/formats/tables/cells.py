@@ -10,13 +10,11 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import CharsetMatch, from_bytes
-
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.decoding import SAVE_AGAIN, decode_text
 
 MAX_BYTES = 200_000_000
 MAX_UNPACKED_BYTES = 1_000_000_000  # of a workbook
@@ -27,20 +25,9 @@ MAX_CELLS = 40_000_000
 Cell = str | float  # a float only where a workbook stored a number
 Row = tuple[int, list[Cell]]  # with its number in the file, from 1
 
-_SAVE_AGAIN = "Save it as xlsx, or as CSV in UTF-8."
 _SEPARATORS = ",;\t| "
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>/]*><[^/]')
-_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-# Of readings that are equally likely, the first is taken. gb2312 leads since few other texts fit it at all.
-_CODE_PAGES = ["gb2312", "cp1252", "cp1250", "gb18030", "cp1251", "cp932", "cp950", "cp949", "cp1254"]
-_ENCODINGS = _UNICODE[:1] + _CODE_PAGES + _UNICODE[1:]
-_SAMPLE_BYTES = 200_000  # some thousands of rows
-_OTHER_FORMATS = {
-    b"%PDF": "a PDF",
-    b"SQLite format": "a database or a GeoPackage",
-    b"\x1f\x8b": "compressed",
-}
 
 
 @dataclass(frozen=True)
@@ -74,46 +61,6 @@ def readings_of(path: Path, notes: list[str]) -> list[Reading]:
     return [Reading(partial(_text_rows, path, text, s), separator=s) for s in separators]
 
 
-def decode_text(path: Path, content: bytes, notes: list[str]) -> str:
-    """The text of a file in any usual encoding."""
-    if content.startswith(b"LASF"):
-        raise InputError(
-            path, "is a point cloud", "Give a table. 'stemwalk plot' makes one of a cloud's trees."
-        )
-    for magic, name in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise InputError(path, f"is {name}", _SAVE_AGAIN)
-    # A table has too little prose for the library's own ranking, so no reading is dropped as noise.
-    readings = from_bytes(content, threshold=math.inf, preemptive_behaviour=False, cp_isolation=_ENCODINGS)
-    best = max(readings, key=_likelihood, default=None)
-    text = str(best)
-    if best is None or len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 8:
-        raise InputError(path, "is not text in an encoding that can be read", _SAVE_AGAIN)
-    if best.encoding not in _UNICODE:
-        notes.append(
-            f"{path.name} is not UTF-8, and was read as {best.encoding}: check the accents in its names."
-        )
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
-
-
-def _likelihood(reading: CharsetMatch) -> tuple[bool, int, bool, int]:
-    """Valid UTF-8 comes first, then the reading with most headers, statuses and species that we know."""
-    sample = reading.raw[:_SAMPLE_BYTES].decode(reading.encoding, "ignore")
-    is_plain = "\0" not in sample  # unlike UTF-16 that is read a byte at a time
-    place = min(map(_ENCODINGS.index, reading.could_be_from_charset))
-    return is_plain and reading.encoding == "utf_8", len(_words(sample) & _forest_words()), is_plain, -place
-
-
-def _words(text: str) -> set[str]:
-    return set(re.findall(r"\w{2,}", text.casefold()))
-
-
-@cache
-def _forest_words() -> set[str]:
-    lists = (files("stemwalk_station") / name for name in ("stand/words.toml", "timber/species.csv"))
-    return _words(" ".join(path.read_text("utf-8") for path in lists))
-
-
 def _text_rows(path: Path, text: str, separator: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     number = 1
@@ -143,14 +90,14 @@ def _sheets(path: Path, content: bytes) -> list[Reading]:
             _check_unpacked_size(path, content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
     except (CalamineError, zipfile.BadZipFile, zlib.error, NotImplementedError, OSError, EOFError):
-        raise InputError(path, "is damaged, has a password, or is not a workbook", _SAVE_AGAIN) from None
+        raise InputError(path, "is damaged, has a password, or is not a workbook", SAVE_AGAIN) from None
 
     @cache
     def values(name: str) -> list[list[Any]]:
         try:
             sheet = book.get_sheet_by_name(name, load_merged_cells=False)
         except CalamineError:
-            raise InputError(path, f"its sheet '{name}' is damaged", _SAVE_AGAIN) from None
+            raise InputError(path, f"its sheet '{name}' is damaged", SAVE_AGAIN) from None
         # An error such as #REF! must not pass for an empty cell.
         return sheet.to_python(skip_empty_area=False, preserve_errors=True)
 

@@ -6,23 +6,12 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.lengths import LENGTH_M
 from stemwalk_station.stand.words import words_of
 
 NO_COLUMN = "none"  # as the HEADER of --column, says that the table has no such column
 
-_METRES = {
-    "m meter meters metre metres metros \u043c \u7c73": 1.0,
-    "dm": 0.1,
-    "cm centimeter centimeters centimetre centimetres \u0441\u043c": 0.01,
-    "mm millimeter millimeters millimetre millimetres \u043c\u043c": 0.001,
-    "ft feet foot pies pieds '": 0.3048,
-    "usft ftus": 1200 / 3937,
-    'in inch inches pulgadas pouces "': 0.0254,
-    "yd yards": 0.9144,
-    "km": 1000.0,
-}
 # Each unit's spellings, and how many of the base unit it is.
-LENGTH_M = {word: metres for words, metres in _METRES.items() for word in words.split()}
 LENGTH_CM = {word: round(metres * 100, 12) for word, metres in LENGTH_M.items()}
 ANGLE_DEG = dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "dd"), 1.0) | {
     "gon": 0.9,
@@ -31,9 +20,6 @@ ANGLE_DEG = dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "dd"), 1.0) | {
     "rad": 57.29577951308232,
     "radians": 57.29577951308232,
 }
-AREA_HA = {"ha": 1.0, "hectares": 1.0, "m2": 1e-4, "km2": 100.0} | dict.fromkeys(
-    ("ac", "acre", "acres"), 0.40468564224
-)
 _MAY_BE_EXPLAINED = ("status", "species")  # as in "Status (L/D)"; "Height (to 7 cm)" is another quantity
 _AT_BREAST_HEIGHT = re.compile(
     r"(?:\b(?:at|[a\u00e0]|in|auf|en|na|p\u00e5)\s|@)\s*(?:1[.,]3[07]?|130|4[.,]5)\s*(?:c?m\b|ft\b)?(?:\s*h\u00f6he)?"

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.table import AREA_HA, Field, read_table
+from stemwalk_station.formats.lengths import AREA_HA
+from stemwalk_station.formats.tables.table import Field, read_table
 from stemwalk_station.formats.tables.tree_fields import PLOT_FIELD
 from stemwalk_station.formats.tables.tree_table import plot_key, without_point
 from stemwalk_station.stand.words import spellings

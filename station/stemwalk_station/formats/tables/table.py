@@ -16,9 +16,7 @@ from stemwalk_station.formats.tables.cells import Cell, Reading, Row, cell_text,
 from stemwalk_station.formats.tables.csv_out import unguarded
 from stemwalk_station.formats.tables.fields import (
     ANGLE_DEG,
-    AREA_HA,
     LENGTH_CM,
-    LENGTH_M,
     NO_COLUMN,
     Column,
     Field,
@@ -30,7 +28,7 @@ from stemwalk_station.formats.tables.layout import Header, data_rows, find_heade
 from stemwalk_station.formats.tables.numbers import BLANKS, decimal_marks, is_decimal, parse_number
 from stemwalk_station.stand.words import spellings, words_of
 
-__all__ = ["ANGLE_DEG", "AREA_HA", "LENGTH_CM", "LENGTH_M", "Field", "Table", "read_table"]
+__all__ = ["ANGLE_DEG", "LENGTH_CM", "Field", "Table", "read_table"]
 
 _TRUE, _FALSE = frozenset(spellings("cell", "yes")), frozenset(spellings("cell", "no"))
 

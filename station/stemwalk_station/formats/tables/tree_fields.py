@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from stemwalk_station.formats.tables.fields import ANGLE_DEG, LENGTH_CM, LENGTH_M, Field
+from stemwalk_station.formats.lengths import LENGTH_M
+from stemwalk_station.formats.tables.fields import ANGLE_DEG, LENGTH_CM, Field
 from stemwalk_station.stand.words import spellings
 
 PERCENT = ("pct", "percent", "%")

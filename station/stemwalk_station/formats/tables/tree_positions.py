@@ -8,7 +8,8 @@ from pyproj import Transformer
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, choose_projection, parse_crs
-from stemwalk_station.formats.tables.table import LENGTH_M, Table
+from stemwalk_station.formats.lengths import LENGTH_M
+from stemwalk_station.formats.tables.table import Table
 from stemwalk_station.formats.tables.tree_fields import PERCENT
 
 _LEVEL_HEADERS = r"horiz|^h ?d|level|\u6c34\u5e73"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.fields import LENGTH_M
+from stemwalk_station.formats.lengths import LENGTH_M
 from stemwalk_station.formats.tables.table import Table
 from stemwalk_station.stand.words import words_of
 

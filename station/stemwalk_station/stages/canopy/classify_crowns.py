@@ -12,10 +12,10 @@ import shapely
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy import classifier
 from stemwalk_station.canopy.classifier import LEAST_EXAMPLES, MOST_EXAMPLES, Accuracy, Features
-from stemwalk_station.formats.gis.crown_labels import Labels, read_labels
 from stemwalk_station.formats.gis.geopackage import Layer, write_geopackage
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import result_folder
+from stemwalk_station.formats.tables.crown_labels import Labels, read_labels
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report.classify import classify_report

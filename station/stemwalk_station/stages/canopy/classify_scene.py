@@ -12,11 +12,11 @@ import shapely
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy.features import crown_features
 from stemwalk_station.formats.gis.aerial_images import AerialImage, open_aerial_image
-from stemwalk_station.formats.gis.crown_labels import BOX_SIDES, Labels, read_labels
 from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.gis.vectors import read_layer
 from stemwalk_station.formats.store.places import files_at
 from stemwalk_station.formats.store.results import read_summary
+from stemwalk_station.formats.tables.crown_labels import BOX_SIDES, Labels, read_labels
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.stages.engine.run import Run
 

@@ -9,7 +9,8 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy import carbon
 from stemwalk_station.canopy.bias import CELL_M, LEAST_COVER
-from stemwalk_station.formats.tables.fields import AREA_HA, LENGTH_M, Field
+from stemwalk_station.formats.lengths import AREA_HA, LENGTH_M
+from stemwalk_station.formats.tables.fields import Field
 from stemwalk_station.formats.tables.table import Table, missing_column, read_table
 from stemwalk_station.formats.tables.tree_fields import POSITION_FIELDS
 from stemwalk_station.formats.tables.tree_positions import read_positions

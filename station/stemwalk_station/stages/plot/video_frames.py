@@ -18,7 +18,7 @@ from stemwalk_station.formats.photos.video import (
     write_frame,
 )
 from stemwalk_station.photogrammetry.loose.block import Block
-from stemwalk_station.photogrammetry.matching.key_frames import finer_step, key_frames, locate_frame
+from stemwalk_station.photogrammetry.loose.key_frames import finer_step, key_frames, locate_frame
 from stemwalk_station.stages.engine.run import Run
 
 MOST_FRAMES = 3000

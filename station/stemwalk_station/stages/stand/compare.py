@@ -13,10 +13,10 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.gis.vectors import read_boundary
+from stemwalk_station.formats.lengths import length_option
 from stemwalk_station.formats.store.protocol import protocol_of_summary, read_protocol
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
-from stemwalk_station.formats.tables.lengths import length_option
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.report import page
 from stemwalk_station.report.compare import comparison_sections, remeasure_sections

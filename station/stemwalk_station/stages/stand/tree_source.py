@@ -10,9 +10,9 @@ import numpy as np
 
 from stemwalk_station.formats.gis.crs import LOCAL_UNITS, frame_at, parse_out_crs
 from stemwalk_station.formats.gis.vectors import check_shape_units, read_boundary
+from stemwalk_station.formats.lengths import LENGTH_M
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import read_summary, summary_if_any
-from stemwalk_station.formats.tables.fields import LENGTH_M
 from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.stages.engine.run import Run

@@ -1,12 +1,27 @@
-"""Lengths in options and protocols, which may carry their unit: `37.2ft`, `5in`, `12cm`."""
+"""Units of length and area, and lengths that may carry theirs: `37.2ft`, `5in`, `12cm`."""
 
 import math
 import re
 from typing import NamedTuple
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.formats.tables.fields import LENGTH_M
 
+_METRES = {
+    "m meter meters metre metres metros \u043c \u7c73": 1.0,
+    "dm": 0.1,
+    "cm centimeter centimeters centimetre centimetres \u0441\u043c": 0.01,
+    "mm millimeter millimeters millimetre millimetres \u043c\u043c": 0.001,
+    "ft feet foot pies pieds '": 0.3048,
+    "usft ftus": 1200 / 3937,
+    'in inch inches pulgadas pouces "': 0.0254,
+    "yd yards": 0.9144,
+    "km": 1000.0,
+}
+# Each unit's spellings, and how many metres it is.
+LENGTH_M = {word: metres for words, metres in _METRES.items() for word in words.split()}
+AREA_HA = {"ha": 1.0, "hectares": 1.0, "m2": 1e-4, "km2": 100.0} | dict.fromkeys(
+    ("ac", "acre", "acres"), 0.40468564224
+)
 _US_UNITS = {"cm": "in", "m": "ft"}
 _LENGTH = re.compile(r"([-+]?[0-9.]+(?:e[-+]?[0-9]+)?) ?([a-z'\"]*)")
 
