@@ -34,15 +34,7 @@ from stemwalk_station.stems.photos.scene import LowCloud, Scene
 from stemwalk_station.stems.photos.shape import centreline_of
 from stemwalk_station.terrain.ground import find_ground
 
-AGAINST = {
-    "filled",
-    "sliver",
-    "split",
-    "borrowed",
-    "wobble",
-    "see_through",
-    "lean",
-}  # the rest can only speak for
+AGAINST = {"sliver", "split", "borrowed", "wobble", "see_through", "lean"}  # the rest can only speak for
 SHRINK = 0.02  # keeps the weights small, and spread over all the evidence
 PASSES = 4
 NEAR_M, NEAR_WEIGHT = 5.0, 3  # the stems of a plot are near its walk

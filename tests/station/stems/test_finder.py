@@ -80,7 +80,10 @@ def found_among(trunks, hidden=()):
 
 
 def test_the_network_is_the_one_that_was_scored():
-    assert hashlib.sha256(NETWORK).hexdigest() == "HASH"
+    assert (
+        hashlib.sha256(NETWORK).hexdigest()
+        == "9ec6fd2c21afa5c8a3c85df3de8f300183a927189f7e0101a8567ea12c21eb49"
+    )
 
 
 def test_a_straight_walk_finds_every_kind_of_trunk_and_nothing_else():

@@ -17,6 +17,8 @@ from stemwalk_station.stems.records import Verdict
 from stemwalk_station.stems.rules import LEAST_DIAMETER_M
 
 SURE, POSSIBLE = 0.6, 0.2  # chances from which a candidate is listed, and from which a person is asked
+_NEAR_M, _SURE_FROM_AFAR = 8.0, 0.95  # nearly all false stems are far ones, pieced from the wood behind
+_LEAST_LENGTH = 0.45  # less may be a post or a cairn, of which the simulated walks have none
 _FORKS_WITHIN_M = 5.0
 _HOPELESS = 0.01
 _SETBACK = 0.7  # in log odds: one that loses more to the stems before it waits for its new turn
@@ -83,14 +85,17 @@ def _weighed(outline: Outline, proposed_by: str, scene: Scene) -> Candidate:
 
 
 def _with_verdict(one: Candidate, scene: Scene) -> Candidate:
-    radius_m = one.outline.shape[RADIUS]
+    radius_m, range_m = one.outline.shape[RADIUS], _range_m(one, scene)
     if 2 * radius_m < LEAST_DIAMETER_M:
         return replace(one, rejected_because=f"It is thinner than {100 * LEAST_DIAMETER_M:.0f} cm.")
-    if _range_m(one, scene) > _FARTHEST_M:
+    if range_m > _FARTHEST_M:
         return replace(one, rejected_because=f"It stands over {_FARTHEST_M:.0f} m from every photo.")
     if one.chance < SURE:
         return replace(one, rejected_because=weakest_point(one.evidence), possible=one.chance >= POSSIBLE)
-    if np.sqrt(one.outline.covariance[2, 2]) > _MOST_ERROR * radius_m:
+    if one.evidence.length < _LEAST_LENGTH:
+        return replace(one, rejected_because="Only a short piece of it shows.", possible=True)
+    doubtful = range_m > _NEAR_M and one.chance < _SURE_FROM_AFAR
+    if doubtful or np.sqrt(one.outline.covariance[2, 2]) > _MOST_ERROR * radius_m:
         return replace(one, rejected_because="It was seen only from afar or from one line.", possible=True)
     return one
 
