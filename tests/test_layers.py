@@ -79,6 +79,15 @@ def test_no_modules_import_each_other():
     check_no_circle(links())
 
 
+def test_no_groups_import_each_other():
+    """At every depth, among the folders that share a parent."""
+    pairs = []
+    for importer, imported in links():
+        common = next(folder for folder in importer.parents if imported.is_relative_to(folder))
+        pairs.append([common / path.relative_to(common).parts[0] for path in (importer, imported)])
+    check_no_circle(pair for pair in pairs if all(path.is_dir() for path in pair))
+
+
 def test_no_folder_is_a_hall():
     sizes = Counter(str(path.parent) for path in modules() if path.stem != "__init__")
     assert {folder: size for folder, size in sizes.items() if size > MOST_FILES} == {}

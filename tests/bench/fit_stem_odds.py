@@ -22,11 +22,11 @@ from scipy.special import expit
 from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasureSettings
-from stemwalk_station.stages.plot.photo_cloud import dense_cloud
-from stemwalk_station.stages.plot.photo_ground import terrain_under_herbs
-from stemwalk_station.stages.plot.photo_stand import PhotoFiles
-from stemwalk_station.stages.plot.survey_plot import photograph
-from stemwalk_station.stages.plot.survey_walk import check_photos
+from stemwalk_station.stages.plot.photos.photo_cloud import dense_cloud
+from stemwalk_station.stages.plot.photos.photo_ground import terrain_under_herbs
+from stemwalk_station.stages.plot.photos.photo_stand import PhotoFiles
+from stemwalk_station.stages.plot.photos.survey_plot import photograph
+from stemwalk_station.stages.plot.photos.survey_walk import check_photos
 from stemwalk_station.stems.photos.choice import POSSIBLE, SURE, choose_stems
 from stemwalk_station.stems.photos.evidence import Evidence
 from stemwalk_station.stems.photos.pixels import read_panoramas

@@ -14,7 +14,7 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasureSettings
-from stemwalk_station.stages.plot.survey_plot import measure_survey
+from stemwalk_station.stages.plot.photos.survey_plot import measure_survey
 
 DATA = Path(__file__).resolve().parents[3] / "shared/data"
 

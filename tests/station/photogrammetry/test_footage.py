@@ -13,7 +13,7 @@ from stemwalk_station.photogrammetry.loose.first_focal import first_focal_px
 from stemwalk_station.photogrammetry.matching.photo_pairs import match_photos, upright_features
 from stemwalk_station.stages.engine import run as engine
 from stemwalk_station.stages.placing.photo_poses import lens_priors, place_photos
-from stemwalk_station.stages.plot.video_frames import video_photos
+from stemwalk_station.stages.plot.photos.video_frames import video_photos
 
 WALL = cv2.resize(np.random.default_rng(1).integers(40, 256, size=(40, 100, 3), dtype=np.uint8), (600, 240))
 

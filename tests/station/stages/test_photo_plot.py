@@ -16,7 +16,7 @@ from stemwalk_station.simulate.handheld import HandheldScene
 from stemwalk_station.simulate.scoring import score_result
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasureSettings
-from stemwalk_station.stages.plot.photo_plot import measure_photos
+from stemwalk_station.stages.plot.photos.photo_plot import measure_photos
 
 ENDS = "20240808_145127.png", "20240808_145310.png"
 

@@ -12,7 +12,7 @@ from stemwalk_shared.survey_writer import SurveyWriter
 from stemwalk_station import plot
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasureSettings
-from stemwalk_station.stages.plot.survey_plot import measure_survey
+from stemwalk_station.stages.plot.photos.survey_plot import measure_survey
 
 OTHER_TRUNKS = {"T19": 1}  # within reach and not taped; model-labelled, from the photos
 

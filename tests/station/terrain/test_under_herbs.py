@@ -3,7 +3,7 @@ import pytest
 
 from stemwalk_station.simulate.terrain import shape_ground
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.plot.photo_ground import terrain_under_herbs
+from stemwalk_station.stages.plot.photos.photo_ground import terrain_under_herbs
 from stemwalk_station.terrain.ground import find_ground
 from stemwalk_station.terrain.under_herbs import ground_under_herbs
 

@@ -16,7 +16,7 @@ from stemwalk_station.photogrammetry.loose.block_placing import edge_planes, fin
 from stemwalk_station.photogrammetry.loose.geotags import fit_geotags
 from stemwalk_station.photogrammetry.loose.scale import Scale, mean_scale
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.plot.measured import MeasureSettings, ScaleCheck
+from stemwalk_station.stages.placing.scale_check import ScaleCheck
 
 _EDGE_PHOTOS, _EDGE_PX = 24, 400
 _UP_SE_DEG = 2.0
@@ -95,15 +95,15 @@ def agreed_scale(scales: dict[str, Scale], run: Run) -> tuple[Scale, list[ScaleC
 
 
 def on_the_earth(
-    poses: Poses, photos: list[Photo], settings: MeasureSettings, run: Run
+    poses: Poses, photos: list[Photo], centre: tuple[float, float] | None, named_crs: str | None, run: Run
 ) -> tuple[Poses, Frame, float | None]:
     """Metric poses in the frame that geotags or --centre give, and the standard error of its position."""
-    out_crs = parse_out_crs(settings.out_crs) if settings.out_crs else None
+    out_crs = parse_out_crs(named_crs) if named_crs else None
     found = geotag_places(photos)
     tags = fit_geotags(poses.centre_m, found[0], _UP_SE_DEG, scale=1.0) if found else None
-    if found and tags and (tags.rtk or settings.centre is None):
+    if found and tags and (tags.rtk or centre is None):
         se_m = float(np.median(tags.places.se_m[:, 0]))
-        if tags.rtk and settings.centre:
+        if tags.rtk and centre:
             run.warn("--centre was not used: the photos' RTK geotags place the plot.")
         if not tags.rtk:
             se_m = max(se_m, 5.0)
@@ -114,7 +114,7 @@ def on_the_earth(
         if np.isnan(found[0].xyz_m[:, 2]).all():
             run.warn("The geotags have no heights, so z is only relative to the cameras.")
         return poses.moved(*tags.fit.move), frame_about(found[1], out_crs, "as in the geotags"), se_m
-    if settings.centre is None:
+    if centre is None:
         if out_crs:
             run.warn("--out-crs was not used: nothing places these photos on the Earth. --centre would.")
         return poses, Frame(), None
@@ -124,6 +124,6 @@ def on_the_earth(
     middle_m = (poses.centre_m.min(axis=0) + poses.centre_m.max(axis=0)) / 2
     return (
         poses.moved(1.0, np.eye(3), -middle_m),
-        frame_about(np.array([*settings.centre, 0]), out_crs, None),
+        frame_about(np.array([*centre, 0]), out_crs, None),
         None,
     )

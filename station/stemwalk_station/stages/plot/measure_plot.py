@@ -132,7 +132,7 @@ def plot(
         edits = read_edits(results.folder)  # again: a review may have gone on meanwhile
         saved = replace(saved, tree_ids=number_stems(saved, load_plot(results.folder), edits))
         if explain:
-            from stemwalk_station.stages.plot.explain import write_explanation
+            from stemwalk_station.stages.plot.photos.explain import write_explanation
 
             with run.timed("drawing the candidates"):
                 write_explanation(results, measured, saved.tree_ids, run)
@@ -242,10 +242,10 @@ def _measure(
     if settings.crs:
         run.warn("--crs was not used: it is for clouds. --out-crs chooses the CRS of the results.")
     if kind == "survey":
-        from stemwalk_station.stages.plot.survey_plot import measure_survey
+        from stemwalk_station.stages.plot.photos.survey_plot import measure_survey
 
         return measure_survey(path, settings, run)
-    from stemwalk_station.stages.plot.photo_plot import measure_photos
+    from stemwalk_station.stages.plot.photos.photo_plot import measure_photos
 
     return measure_photos(path, settings, run)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from stemwalk_shared.survey import Survey
 from stemwalk_station.geometry.cameras import Poses
+from stemwalk_station.stages.placing.scale_check import ScaleCheck
 from stemwalk_station.stems.records import PossibleStem, Stem, Verdict
 from stemwalk_station.terrain.model import Terrain
 from stemwalk_station.treelist.plot import Recording
@@ -35,13 +36,6 @@ class Stand:
     stems: list[Stem]
     possible_stems: list[PossibleStem] = field(default_factory=list)
     verdicts: list[Verdict] = field(default_factory=list)  # on every candidate that photos gave
-
-
-@dataclass(frozen=True)
-class ScaleCheck:
-    source: str  # "rig baseline", "GNSS", "targets", "--scale" or "geotags"
-    ratio: float  # the scale that this source alone gives, over the scale that was used
-    se: float
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,8 +14,9 @@ from stemwalk_shared.survey_reader import read_survey
 from stemwalk_station.app.review import PlotUnderReview
 from stemwalk_station.geometry.cameras import Lens, Poses
 from stemwalk_station.geometry.frame import Frame, frame_about
+from stemwalk_station.stages.placing.scale_check import ScaleCheck
 from stemwalk_station.stages.plot import measure_plot as stage
-from stemwalk_station.stages.plot.measured import MeasuredPlot, Photography, ScaleCheck, Stand
+from stemwalk_station.stages.plot.measured import MeasuredPlot, Photography, Stand
 from stemwalk_station.stand import structure
 from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.records import PossibleStem, Section, Stem

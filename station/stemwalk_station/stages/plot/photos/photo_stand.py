@@ -13,8 +13,8 @@ from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.photogrammetry.dense.stereo import Points
 from stemwalk_station.stages.engine.run import R, Run, T
 from stemwalk_station.stages.plot.measured import MeasureSettings, Stand
-from stemwalk_station.stages.plot.photo_cloud import dense_cloud
-from stemwalk_station.stages.plot.photo_ground import terrain_under_herbs
+from stemwalk_station.stages.plot.photos.photo_cloud import dense_cloud
+from stemwalk_station.stages.plot.photos.photo_ground import terrain_under_herbs
 from stemwalk_station.stems.crowns import label_points
 from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.photos.finder import find_stems, footing_of, ground_under

@@ -10,8 +10,9 @@ from stemwalk_station.photogrammetry.loose.scale import Scale, mean_scale, scale
 from stemwalk_station.photogrammetry.pole.model import Walk
 from stemwalk_station.photogrammetry.pole.poses import PlacedWalk
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.placing.scale_check import ScaleCheck
 from stemwalk_station.stages.placing.target_scale import target_scale
-from stemwalk_station.stages.plot.measured import MeasureSettings, ScaleCheck
+from stemwalk_station.stages.plot.measured import MeasureSettings
 
 _BASELINE_FIT_SE_M = 0.0007  # how well the photos show the baseline
 _MODEL_SE = 0.001  # the scale also varies from place to place in a walk

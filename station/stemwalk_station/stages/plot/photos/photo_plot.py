@@ -26,8 +26,8 @@ from stemwalk_station.stages.placing.photo_scale import (
 )
 from stemwalk_station.stages.placing.target_scale import target_scale
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings, Photography, Stand
-from stemwalk_station.stages.plot.photo_stand import stand_from_photos
-from stemwalk_station.stages.plot.video_frames import centre_at, video_photos, video_time_s
+from stemwalk_station.stages.plot.photos.photo_stand import stand_from_photos
+from stemwalk_station.stages.plot.photos.video_frames import centre_at, video_photos, video_time_s
 
 _LONGEST_TAPE_M = 500
 _SHORTEST_TAPE = 0.05  # of the cameras' spread
@@ -65,7 +65,7 @@ def measure_photos(source: Path, settings: MeasureSettings, run: Run) -> Measure
             return Placed(block.poses)
         scale, checks = agreed_scale(scales, run)
         metric = block.poses.moved(scale.metres_per_unit, np.eye(3), np.zeros(3))
-        poses, frame, position_se_m = on_the_earth(metric, photos, settings, run)
+        poses, frame, position_se_m = on_the_earth(metric, photos, settings.centre, settings.out_crs, run)
         return Placed(poses, frame, scale.se, checks, position_se_m)
 
     placed = run.cached("placing", (settings.scale, settings.centre, settings.out_crs), place)

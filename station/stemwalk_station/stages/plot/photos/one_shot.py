@@ -13,7 +13,7 @@ from stemwalk_station.photogrammetry.dense.stereo import StereoPair, match_dense
 from stemwalk_station.photogrammetry.pole.one_station import place_station
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasureSettings, Photography, Stand
-from stemwalk_station.stages.plot.survey_walk import (
+from stemwalk_station.stages.plot.photos.survey_walk import (
     Photo,
     find_features,
     gather_walk,

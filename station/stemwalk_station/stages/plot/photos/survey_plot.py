@@ -20,10 +20,10 @@ from stemwalk_station.photogrammetry.pole.model import Walk
 from stemwalk_station.photogrammetry.pole.poses import PlacedWalk, place_walk
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.measured import MeasuredPlot, MeasureSettings, Photography
-from stemwalk_station.stages.plot.one_shot import measure_one_station
-from stemwalk_station.stages.plot.photo_stand import stand_from_photos
-from stemwalk_station.stages.plot.survey_scale import settle_scale
-from stemwalk_station.stages.plot.survey_walk import (
+from stemwalk_station.stages.plot.photos.one_shot import measure_one_station
+from stemwalk_station.stages.plot.photos.photo_stand import stand_from_photos
+from stemwalk_station.stages.plot.photos.survey_scale import settle_scale
+from stemwalk_station.stages.plot.photos.survey_walk import (
     Photo,
     check_photos,
     find_features,

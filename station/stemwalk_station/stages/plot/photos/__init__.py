@@ -1,0 +1,1 @@
+"""Measure a plot from a survey, a photo folder or a video."""
