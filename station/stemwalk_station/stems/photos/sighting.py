@@ -78,13 +78,15 @@ def views_of(views: Panoramas, shape: np.ndarray) -> np.ndarray:
 def sight(views: Panoramas, chosen: np.ndarray, shape: np.ndarray, known: np.ndarray, gate: float) -> Sighted:
     """The edges within about `gate` radii of the outline, in the `chosen` panoramas."""
     size, sides = (len(chosen), len(RISES_M)), (len(chosen), len(RISES_M), 2)
-    seen = Sighted(
-        chosen,
-        np.full(sides, UNSEEN, np.uint8),
-        np.zeros(sides, bool),
-        *np.zeros((4, *sides)),
-        np.zeros(size, int),
-        *np.zeros((5, *size)),
+    seen = Sighted._make(
+        [
+            chosen,
+            np.full(sides, UNSEEN, np.uint8),
+            np.zeros(sides, bool),
+            *np.zeros((4, *sides)),
+            np.zeros(size, int),
+            *np.zeros((5, *size)),
+        ]
     )
     _look(views, shape, gate, seen)
     if len(known):

@@ -1,5 +1,7 @@
 """Write `explain/`: the photos with every stem and every rejected candidate drawn on them, and why."""
 
+from typing import Any
+
 import numpy as np
 
 from stemwalk_station.formats.photos.images import read_image
@@ -31,7 +33,7 @@ def write_explanation(results: Results, measured: MeasuredPlot, tree_ids: list[i
     xyz_m = measured.frame.to_output(
         np.array([one.centreline.centres(np.array([1.3]))[0] for one in verdicts])
     )
-    columns = {
+    columns: dict[str, Any] = {
         "name": names,
         "outcome": list(map(outcome_of, verdicts)),
         "reason": [one.rejected_because for one in verdicts],
