@@ -1,7 +1,8 @@
 """Tell from the trees' shapes that their heights are not in the unit of their x and y.
 
 The limits were set on 31 real clouds and rasters, from oak savanna to rainforest. The taller half of their
-trees had a median height of up to 42 m, and were 1.2 to 6.2 times as tall as wide.
+trees had a median height of up to 42 m, and were 1.2 to 6.2 times as tall as wide. That is with the
+watershed's crowns: those drawn from an image are narrower.
 """
 
 import numpy as np

@@ -46,11 +46,10 @@ def write_canopy(
         raise InputError(
             source, "has no point with ground under it", "Check --ground, --terrain and --not-ground."
         )
-    trees = Trees.joined(
-        [replace(part.trees, outline=shapely.from_wkb(part.trees.outline)) for part in parts]
-    )
+    trees = _joined(part.trees for part in parts)
     if not unit_known:
-        check_unit(source, trees, work.extent.z_unit_m, work.extent.z_unit_stated)
+        shapes = _joined(part.trees if part.by_watershed is None else part.by_watershed for part in parts)
+        check_unit(source, shapes, work.extent.z_unit_m, work.extent.z_unit_stated)
     ground_m, guessed = (
         np.concatenate([getattr(p, name) for p in parts]) for name in ("ground_m", "ground_guessed")
     )
@@ -94,6 +93,10 @@ def _say_what_was_changed(work: CanopyWork, tiles: list[Surfaces], run: Run) -> 
         return work.ground
     run.assume(f"{fault}, so the ground was found anew. --ground given would keep the class.")
     return "filter" if all(false_ground) else work.ground
+
+
+def _joined(stored: Iterable[Trees]) -> Trees:
+    return Trees.joined([replace(trees, outline=shapely.from_wkb(trees.outline)) for trees in stored])
 
 
 def _write_rasters(

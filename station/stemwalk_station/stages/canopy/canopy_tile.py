@@ -44,6 +44,7 @@ class TileResult:
     trees: Trees  # with outlines as hexadecimal WKB, which can be stored
     ground_m: np.ndarray  # under each top
     ground_guessed: np.ndarray
+    by_watershed: Trees | None  # where `trees` are by another method; these judge the unit of the heights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,11 +71,9 @@ class CanopyWork:
 
     def __call__(self, tile: Tile) -> TileResult:
         whole = self.surfaces(tile.window)
-        trees = Trees.joined([])
-        if (whole.canopy_m >= self.least_m).any():
-            imagery = self.imagery(tile.window)
-            trees = find_trees(whole.canopy_m, tile.window, self.crown_method, self.least_m, imagery)
-            trees = trees.select(tile.owns(trees.top_m))
+        trees, by_watershed = self._trees(whole.canopy_m, tile), None
+        if self.crown_method != "watershed":
+            by_watershed = replace(self, crown_method="watershed")._trees(whole.canopy_m, tile)
         core = Surfaces(tile.cut(whole.canopy_m))
         ground_m, guessed = np.full(len(trees), np.nan), np.zeros(len(trees), bool)
         if whole.terrain_m is not None and whole.guessed is not None:
@@ -86,8 +85,16 @@ class CanopyWork:
             core = replace(
                 whole, canopy_m=core.canopy_m, terrain_m=tile.cut(terrain_m), guessed=tile.cut(whole.guessed)
             )
+        return TileResult(core, trees, ground_m, guessed, by_watershed)
+
+    def _trees(self, canopy_m: np.ndarray, tile: Tile) -> Trees:
+        trees = Trees.joined([])
+        if (canopy_m >= self.least_m).any():
+            imagery = self.imagery(tile.window)
+            trees = find_trees(canopy_m, tile.window, self.crown_method, self.least_m, imagery)
+            trees = trees.select(tile.owns(trees.top_m))
         stored: Any = shapely.to_wkb(trees.outline, hex=True).tolist()
-        return TileResult(core, replace(trees, outline=stored), ground_m, guessed)
+        return replace(trees, outline=stored)
 
     def imagery(self, window: Grid) -> Imagery | None:
         """The image under a window, if the method uses one."""
