@@ -8,6 +8,7 @@ from stemwalk_station.stand import checks
 from stemwalk_station.stand.equations import basal_area_m2, predict
 from stemwalk_station.stand.figures import Sample, stand_figures, stand_table
 from stemwalk_station.stand.height_curve import curve_numbers, fit_curves, with_modelled_heights
+from stemwalk_station.stand.profiles import Profiles
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import (
     HeightCurve,
@@ -55,6 +56,14 @@ def take_inventory(
     ):
         height_m[row] = curves[number].height_m(dbh_cm[row])
     rules = with_decoded_equations(protocol)
+    profiles = Profiles(
+        species=species,
+        dbh_cm=dbh_cm,
+        tip_m=height_m,
+        broken_at_m=np.full(len(trees), np.inf),
+        curve=trees.curve,
+        protocol=rules,
+    )
     volume = predict(rules.volume, rules.species_volume, species, dbh_cm, height_m)
     biomass = predict(rules.biomass, rules.species_biomass, species, dbh_cm, height_m)
     stems = Sample(
@@ -100,6 +109,7 @@ def take_inventory(
         outline=plot.outline,
         counted=counted,
         is_dead=is_dead,
+        profiles=profiles,
         tree_columns=columns,
         equations={"volume": volume.described, "biomass": biomass.described},
         reasons=checks.reasons_of(figures, structure, trees, plot, no_structure),

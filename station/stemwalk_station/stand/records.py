@@ -8,6 +8,7 @@ import numpy as np
 
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.geometry.frame import Frame
+from stemwalk_station.stand.profiles import Profiles
 from stemwalk_station.stand.protocol import Protocol
 
 TEXT_COLUMNS = ("height_source", "species", "status", "tag", "flags")
@@ -41,19 +42,20 @@ class TreeList:
     fork_of: np.ndarray  # int, 0 for none
     in_plot: np.ndarray  # bool; a boundary overrules it, except for stems flagged called_in or called_out
     flags: np.ndarray  # words joined by ";"
+    curve: np.ndarray  # a `StemCurve` or None; no column of `trees.csv`
 
     @classmethod
     def of(cls, **columns: Any) -> "TreeList":
         """From any of the columns, as lists that may hold None. Ids count from 1 unless they are given."""
         count = len(next(iter(columns.values()), ()))
         defaults = {"tree_id": range(1, count + 1), "in_plot": [True] * count}
-        given = dict.fromkeys(COLUMNS, [None] * count) | defaults | columns
+        given = dict.fromkeys(_FIELDS, [None] * count) | defaults | columns
         return cls(**{name: _column(name, values) for name, values in given.items()})
 
     @classmethod
     def joined(cls, lists: Sequence["TreeList"]) -> "TreeList":
         lists = lists or [cls.of()]
-        return cls(**{name: np.concatenate([getattr(trees, name) for trees in lists]) for name in COLUMNS})
+        return cls(**{name: np.concatenate([getattr(trees, name) for trees in lists]) for name in _FIELDS})
 
     def __len__(self) -> int:
         return len(self.tree_id)
@@ -70,7 +72,7 @@ class TreeList:
 
     def only(self, rows: np.ndarray) -> "TreeList":
         """The rows of a mask or of indices."""
-        return TreeList(**{name: getattr(self, name)[rows] for name in COLUMNS})
+        return TreeList(**{name: getattr(self, name)[rows] for name in _FIELDS})
 
     def rounded(self) -> "TreeList":
         """With positions to the millimetre and the rest to two decimals, as measurements are reported."""
@@ -96,12 +98,15 @@ class TreeList:
         return f"tree{'s' * (len(indices) > 1)} {shown}{more}"
 
 
-COLUMNS = tuple(column.name for column in fields(TreeList))
+_FIELDS = tuple(column.name for column in fields(TreeList))
+COLUMNS = _FIELDS[: _FIELDS.index("curve")]
 
 
 def _column(name: str, values: Any) -> np.ndarray:
     if name in TEXT_COLUMNS:
         return np.array(["" if value is None else str(value) for value in values], object)
+    if name == "curve":
+        return np.array(list(values), object)
     if name in ("tree_id", "fork_of"):
         return np.array([value or 0 for value in values], np.int64)
     return np.array(values, bool if name == "in_plot" else float)
@@ -229,6 +234,7 @@ class Inventory:
     outline: Boundary | None  # the boundary, or the outer ring
     counted: np.ndarray  # live, in the plot, and not under the threshold
     is_dead: np.ndarray
+    profiles: Profiles
     tree_columns: dict[str, np.ndarray]  # what `trees.csv` has beyond the columns of `TreeList`
     equations: dict[str, list[str]]  # for "volume" and "biomass", those that were used, in words
     reasons: dict[str, str]  # why a figure is None, by its name
