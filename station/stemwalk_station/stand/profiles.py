@@ -7,7 +7,7 @@ import numpy as np
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.timber.bark import Bark
 from stemwalk_station.timber.profile import Profile, stem_profile
-from stemwalk_station.timber.taper import form_of
+from stemwalk_station.timber.taper import diameter_cm, form_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +28,35 @@ class Profiles:
             form_of(self.species[row]),
             self.dbh_cm[row],
             self.tip_m[row],
-            Bark(ratio=0.92),
+            self._bark(self.species[row]),
             self.curve[row],
             broken_at_m=self.broken_at_m[row],
             breast_height_m=self.protocol.breast_height_m,
         )
+
+    def at(self, rows: np.ndarray, along_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Diameters over and under bark as (heights, rows), and 0 above a top. Quick for many stems."""
+        over_cm, under_cm = np.zeros((2, len(along_m), len(rows)))
+        has_curve = np.array([curve is not None for curve in self.curve[rows]], bool)
+        for species in set(self.species[rows[~has_curve]]):
+            alike = ~has_curve & (self.species[rows] == species)
+            dbh_cm, tip_m, breast_m = (
+                self.dbh_cm[rows[alike]],
+                self.tip_m[rows[alike]],
+                self.protocol.breast_height_m,
+            )
+            cm = diameter_cm(form_of(species), dbh_cm, tip_m, along_m[:, None], breast_m)
+            cm = np.where(along_m[:, None] > breast_m, np.minimum(cm, dbh_cm), cm)
+            cm *= along_m[:, None] <= np.minimum(tip_m, self.broken_at_m[rows[alike]]) + 1e-9
+            over_cm[:, alike], under_cm[:, alike] = cm, self._bark(species).under_cm(cm)
+        for index in np.flatnonzero(has_curve):
+            if own := self.of(rows[index]):
+                over_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.over_bark_cm, right=0)
+                under_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.under_bark_cm, right=0)
+        return over_cm, under_cm
+
+    def _bark(self, species: str) -> Bark:
+        return Bark(ratio=0.92)
 
     def why_none(self, row: int) -> str:
         """Why a stem has no profile; "" if it has one."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from stemwalk_station.timber.products import Product
+
 US_BREAST_HEIGHT_M = 1.37
 
 
@@ -56,6 +58,9 @@ class Protocol:
     species_codes: dict[str, str] = field(default_factory=dict)  # a crew's own, by `species_key`
     carbon_fraction: float = 0.47
     root_ratio: float | None = None  # biomass below ground over that above
+    products: tuple[Product, ...] = ()
+    stump_m: float = 0.2  # where the first log may start
+    currency: str | None = None  # of the products' prices
     volume: Equation = Equation(equation="form_factor", form_factor=0.5)
     biomass: Equation = Equation(equation="jenkins2003")
     species_volume: dict[str, Equation] = field(default_factory=dict)  # by `species_key`

@@ -42,6 +42,7 @@ class TreeList:
     fork_of: np.ndarray  # int, 0 for none
     in_plot: np.ndarray  # bool; a boundary overrules it, except for stems flagged called_in or called_out
     flags: np.ndarray  # words joined by ";"
+    defect_percent: np.ndarray  # of the logs, by the crew; a column only where there is any
     curve: np.ndarray  # a `StemCurve` or None; no column of `trees.csv`
 
     @classmethod
@@ -68,7 +69,8 @@ class TreeList:
     def columns(self) -> dict[str, np.ndarray]:
         """As they are written: a stem of no fork has no `fork_of`."""
         forks = np.array([fork or None for fork in self.fork_of.tolist()], object)
-        return {name: getattr(self, name) for name in COLUMNS} | {"fork_of": forks}
+        defects = {"defect_percent": self.defect_percent} if np.isfinite(self.defect_percent).any() else {}
+        return {name: getattr(self, name) for name in COLUMNS} | {"fork_of": forks} | defects
 
     def only(self, rows: np.ndarray) -> "TreeList":
         """The rows of a mask or of indices."""
@@ -99,7 +101,7 @@ class TreeList:
 
 
 _FIELDS = tuple(column.name for column in fields(TreeList))
-COLUMNS = _FIELDS[: _FIELDS.index("curve")]
+COLUMNS = _FIELDS[: _FIELDS.index("flags") + 1]
 
 
 def _column(name: str, values: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Read `--protocol FILE.toml`, and the options that overrule it."""
 
-import difflib
 import math
 import re
 import tomllib
@@ -14,6 +13,8 @@ from typing import Any
 from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.decoding import decode_text
 from stemwalk_station.formats.lengths import is_in_doubt, length_option, parse_length, unit_question
+from stemwalk_station.formats.store.products import read_products, stored_product
+from stemwalk_station.formats.store.protocol_values import Fault, table_of, word_of
 from stemwalk_station.stand.equations import JENKINS
 from stemwalk_station.stand.protocol import US_BREAST_HEIGHT_M, Edge, Equation, Protocol, Ring
 from stemwalk_station.timber.species import species_key
@@ -28,6 +29,7 @@ _RANGES = {
     "basal_area_factor": (0.1, 30),
     "carbon_fraction": (0.3, 0.7),
     "root_ratio": (0, 5),
+    "stump_m": (0, 3),
     "radius_m": (0.1, 1000),
     "form_factor": (0.2, 1),
     "wood_density_g_cm3": (0.05, 1.5),
@@ -43,6 +45,7 @@ _NUMBERS = (
     "basal_area_factor",
     "carbon_fraction",
     "root_ratio",
+    "stump_m",
 )
 _WORDS = {"units": ("metric", "us"), "dominant": ("thickest", "tallest")}
 _CODES = ("dead_codes", "live_codes", "gone_codes")
@@ -58,6 +61,8 @@ _KEYS = (
     "biomass",
     "species",
     "species_codes",
+    "currency",
+    "products",
 )
 _FT2_ACRE = 0.09290304 / 0.40468564224  # in m2/ha
 _FACTOR = re.compile(r"([0-9.]+) ?(?:(m2/ha)|((?:ft2|sq ?ft)/ac(?:re)?))?")
@@ -65,10 +70,6 @@ _US_PRISM_STEP = 5  # prisms in ft2/acre are 5, 10, 20 and so on; those in m2/ha
 _EQUATIONS = {"volume": ("form_factor", "power"), "biomass": ("jenkins2003", "chave2014", "power")}
 _NEEDS = {"form_factor": ("form_factor",), "power": ("a", "b"), "chave2014": ("wood_density_g_cm3",)}
 _TAKES = {"power": ("c",), "jenkins2003": ("group",)}
-
-
-class _Fault(ValueError):
-    """A cause and its cure, not yet tied to a file or an option."""
 
 
 def read_protocol(
@@ -84,7 +85,7 @@ def read_protocol(
     settings = {key: value for key, value in vars(inherited or Protocol()).items() if value != usual[key]}
     source = f"--units {units}"
     try:
-        shown = None if units is None else _word("units", units, _WORDS["units"])
+        shown = None if units is None else word_of("units", units, _WORDS["units"])
         if path is not None:
             source = str(path)
             settings = _settings(_load(Path(path)), shown)
@@ -96,7 +97,7 @@ def read_protocol(
             source = f"--min-dbh {min_dbh_cm}"
             least_cm = length_option("--min-dbh", min_dbh_cm, "cm", settings["units"])
             settings["min_dbh_cm"] = _number("min_dbh_cm", least_cm)
-    except _Fault as fault:
+    except Fault as fault:
         raise InputError(source, *fault.args) from None
     if settings.get("units") == "us":
         settings = {"breast_height_m": US_BREAST_HEIGHT_M, "dbh_class_cm": 5.08} | settings
@@ -123,6 +124,7 @@ def protocol_of_summary(summary: Mapping[str, Any]) -> Protocol | None:
     values |= {
         "edge": _edge(values["edge"], "metric"),
         "rings": tuple(Ring(**ring) for ring in values["rings"]),
+        "products": tuple(map(stored_product, values.get("products", ()))),
     }
     for quantity in _EQUATIONS:
         values[quantity] = equation(values[quantity])
@@ -133,32 +135,29 @@ def protocol_of_summary(summary: Mapping[str, Any]) -> Protocol | None:
 def _load(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise _Fault("is too large for a protocol", "Name a TOML file.")
+            raise Fault("is too large for a protocol", "Name a TOML file.")
         text = decode_text(path, path.read_bytes(), [])
         return tomllib.loads("\n".join(text.replace("\u00a0", " ").splitlines()))
     except OSError as error:
-        raise _Fault(f"cannot be read ({error.strerror})", "Check the path.") from None
+        raise Fault(f"cannot be read ({error.strerror})", "Check the path.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise _Fault(f"is not valid TOML: {error}", "Quote words, and use decimal points.") from None
+        raise Fault(f"is not valid TOML: {error}", "Quote words, and use decimal points.") from None
 
 
 def _settings(stored: dict[str, Any], units: str | None) -> dict[str, Any]:
     """`units` are those of --units, if it was given."""
     if not stored:
-        raise _Fault(
-            "is an empty protocol", "Write its rules in it, or drop --protocol for the default ones."
-        )
+        raise Fault("is an empty protocol", "Write its rules in it, or drop --protocol for the default ones.")
     _check_format(stored.get("format", FORMAT))
     settings: dict[str, Any] = {
-        key: _word(key, stored[key], words) for key, words in _WORDS.items() if key in stored
+        key: word_of(key, stored[key], words) for key, words in _WORDS.items() if key in stored
     }
     units = units or settings.get("units", "")
     stored = _table(_with_full_keys(stored), _KEYS, "")
     if "basal_area_factor" in stored:
         stored["basal_area_factor"] = _factor(stored["basal_area_factor"], units)
     settings |= {key: _number(key, stored[key]) for key in _NUMBERS if key in stored}
-    if "name" in stored:
-        settings["name"] = str(stored["name"])
+    settings |= {key: str(stored[key]) for key in ("name", "currency") if key in stored}
     if "edge" in stored:
         settings["edge"] = _edge(str(stored["edge"]), units)
     for key in _CODES:
@@ -166,9 +165,10 @@ def _settings(stored: dict[str, Any], units: str | None) -> dict[str, Any]:
         settings[key] = tuple(map(str, codes if isinstance(codes, list) else [codes]))
     own_codes = _table(stored.get("species_codes", {}), None, "species_codes")
     settings["species_codes"] = {species_key(code): str(name) for code, name in own_codes.items()}
+    settings["products"] = read_products(stored.get("products", []), settings["species_codes"], units)
     settings["rings"] = _rings(stored.get("rings", []))
     if settings["rings"] and "basal_area_factor" in settings:
-        raise _Fault("has both rings and a basal_area_factor", "Keep one: nested rings or an angle count.")
+        raise Fault("has both rings and a basal_area_factor", "Keep one: nested rings or an angle count.")
     species = _table(stored.get("species", {}), None, "species")
     for quantity in _EQUATIONS:
         if quantity in stored:
@@ -189,7 +189,7 @@ def _check_format(number: Any) -> None:
         str(number).isascii() and str(number).isdigit() and len(str(number)) < 9 and int(number) > FORMAT
     )
     cure = "Upgrade stemwalk." if is_later else f"Write format = {FORMAT}."
-    raise _Fault(f"has protocol format {number!r:.20}, not {FORMAT}", cure)
+    raise Fault(f"has protocol format {number!r:.20}, not {FORMAT}", cure)
 
 
 def _with_full_keys(stored: dict[str, Any]) -> dict[str, Any]:
@@ -217,21 +217,12 @@ def _factor(value: Any, units: str) -> Any:
         not units and is_us_prism and number > _US_PRISM_STEP
     ):
         cure = f'Write "{number:g} ft2/acre" or "{number:g} m2/ha".'
-        raise _Fault(f"its basal_area_factor of {number:g} may be metric or US", cure)
+        raise Fault(f"its basal_area_factor of {number:g} may be metric or US", cure)
     return number
 
 
 def _table(value: Any, keys: Collection[str] | None, place: str) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise _Fault(f"'{place}' is not a table", f"Put its keys under [{place}].")
-    for key in value:
-        if keys is not None and key not in keys:
-            near = difflib.get_close_matches(key.lower(), list(keys), 1)
-            cure = f"Did you mean '{near[0]}'?" if near else f"The keys there are {', '.join(keys)}."
-            if place and key in _KEYS and not near:
-                cure = "Move it above the first [table]."
-            raise _Fault(f"has the unknown key '{key}'" + f" in [{place}]" * bool(place), cure)
-    return value
+    return table_of(value, keys, place, _KEYS)
 
 
 def _number(key: str, value: Any) -> float:
@@ -242,15 +233,8 @@ def _number(key: str, value: Any) -> float:
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not low <= number <= high:
-        raise _Fault(f"{key} cannot be {value!r:.40}", f"Give a number from {low:g} to {high:g}.")
+        raise Fault(f"{key} cannot be {value!r:.40}", f"Give a number from {low:g} to {high:g}.")
     return number
-
-
-def _word(key: str, value: Any, words: Collection[str]) -> str:
-    word = str(value).strip().lower()
-    if word not in words:
-        raise _Fault(f"{key} cannot be {value!r:.40}", f"Give one of {', '.join(words)}.")
-    return word
 
 
 def _edge(text: str, units: str) -> Edge:
@@ -261,14 +245,14 @@ def _edge(text: str, units: str) -> Edge:
     if rule == "buffer" and 0 <= width_m < 1e4:
         if is_bare and is_in_doubt(width_m, "m", units):
             cause, cure = unit_question(width_m, "m")
-            raise _Fault(f"the edge's buffer {cause}", cure)
+            raise Fault(f"the edge's buffer {cause}", cure)
         return Edge(rule, width_m)
-    raise _Fault(f"the edge rule cannot be {text!r:.40}", "Give nn1, buffer:METRES or none.")
+    raise Fault(f"the edge rule cannot be {text!r:.40}", "Give nn1, buffer:METRES or none.")
 
 
 def _rings(stored: Any) -> tuple[Ring, ...]:
     if not isinstance(stored, list):
-        raise _Fault("'rings' is not a list of tables", "Start each ring with [[rings]].")
+        raise Fault("'rings' is not a list of tables", "Start each ring with [[rings]].")
     rings = []
     for ring in stored:
         values = {"min_dbh_cm": 0} | _table(
@@ -280,25 +264,25 @@ def _rings(stored: Any) -> tuple[Ring, ...]:
         if inner.min_dbh_cm == outer.min_dbh_cm or (inner.radius_m or math.inf) >= (
             outer.radius_m or math.inf
         ):
-            raise _Fault("its rings are not nested", "Give each wider ring a higher min_dbh_cm.")
+            raise Fault("its rings are not nested", "Give each wider ring a higher min_dbh_cm.")
     return tuple(rings)
 
 
 def _equation(stored: Any, quantity: str, place: str, usual: Equation) -> Equation:
     stored = _table(stored, None, place)
     implied = next((kind for kind, keys in (_TAKES | _NEEDS).items() if keys[0] in stored), usual.equation)
-    kind = _word(f"{place}.equation", stored.get("equation", implied), _EQUATIONS[quantity])
+    kind = word_of(f"{place}.equation", stored.get("equation", implied), _EQUATIONS[quantity])
     own_keys = (*_NEEDS.get(kind, ()), *_TAKES.get(kind, ()))
     _table(stored, ("equation", *own_keys, "dbh_range_cm", "name"), place)
     values: dict[str, Any] = {
         key: _number(key, stored[key]) for key in own_keys if key in stored.keys() - {"group"}
     }
     if "group" in stored:
-        values["group"] = _word("group", stored["group"], JENKINS)
+        values["group"] = word_of("group", stored["group"], JENKINS)
     if "dbh_range_cm" in stored:
         ends = stored["dbh_range_cm"]
         if not isinstance(ends, list) or len(ends) != 2:
-            raise _Fault(f"dbh_range_cm in [{place}] is not two numbers", "Write it as [5, 80].")
+            raise Fault(f"dbh_range_cm in [{place}] is not two numbers", "Write it as [5, 80].")
         values["dbh_range_cm"] = tuple(sorted(_number("dbh_range_cm", end) for end in ends))
     if "name" in stored:
         values["name"] = str(stored["name"])
@@ -306,5 +290,5 @@ def _equation(stored: Any, quantity: str, place: str, usual: Equation) -> Equati
     equation = replace(usual if kind == usual.equation != "power" else Equation(equation=kind), **values)
     for key in _NEEDS.get(kind, ()):
         if getattr(equation, key) is None:
-            raise _Fault(f"[{place}] has no '{key}'", f"The equation {kind} needs it.")
+            raise Fault(f"[{place}] has no '{key}'", f"The equation {kind} needs it.")
     return equation

@@ -1,0 +1,89 @@
+"""The logs of every live tree of a list."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stemwalk_station.stand.records import Inventory
+from stemwalk_station.stand.status import DEAD, GONE, states_of
+from stemwalk_station.timber.bucking import Grid, Logs, Stems, buck, grid_for
+from stemwalk_station.timber.species import decoded
+from stemwalk_station.timber.sweep import Centres
+
+NO_SPECIES, NO_PRODUCT, NO_FIT = "no species", "no product for its species", "no log fits"
+_BATCH = 256  # stems; more would leave the processor's cache
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeLogs:
+    """`logs.stem` is a row of the tree list, and the other arrays have one for each."""
+
+    logs: Logs  # less the crew's defect
+    measured_share: np.ndarray  # of each log's length, between the lowest and the highest section
+    is_bucked: np.ndarray  # even if nothing fitted
+    why_none: np.ndarray  # "" for a tree that has logs
+    takes: np.ndarray  # (products, trees), by species alone
+    could_give: np.ndarray  # (products, trees)
+
+
+def buck_trees(inventory: Inventory) -> TreeLogs:
+    trees, profiles, products = inventory.trees, inventory.profiles, inventory.protocol.products
+    names, kind = np.unique(profiles.species, return_inverse=True)
+    meant = decoded(names, {}, [name for product in products for name in product.species])
+    takes = np.array([[product.takes(meant[name]) for name in names] for product in products], bool)[:, kind]
+    why_none = _why_not_bucked(inventory, takes.any(axis=0))
+    is_bucked = why_none == ""
+    may_give = takes & (profiles.dbh_cm >= np.array([[product.min_dbh_cm] for product in products]) - 1e-9)
+    grid = grid_for(products, inventory.protocol.stump_m)
+
+    rows = np.flatnonzero(is_bucked & may_give.any(axis=0))
+    rows = rows[np.lexsort((profiles.tip_m[rows], kind[rows]))]  # like with like, so that little is padding
+    parts, could_give = [], np.zeros_like(takes)
+    for batch in np.split(rows, np.arange(_BATCH, len(rows), _BATCH)) if len(rows) else ():
+        logs, could_give[:, batch] = buck(_stems(inventory, batch, may_give, grid), products, grid)
+        parts.append(replace(logs, stem=batch[logs.stem]))
+    logs = Logs.joined(parts)
+    lacks_logs = is_bucked & (np.bincount(logs.stem, minlength=len(trees)) == 0)
+    why_none[lacks_logs] = np.where(takes.any(axis=0), NO_FIT, NO_PRODUCT)[lacks_logs]
+
+    sound = 1 - np.nan_to_num(trees.defect_percent[logs.stem]) / 100
+    net = {
+        name: sound * getattr(logs, name) for name in ("volume_m3", "under_bark_m3", "board_feet", "value")
+    }
+    seen_m = np.array([(0, 0) if c is None else c.along_m[[0, -1]] for c in trees.curve]).reshape(-1, 2)
+    inside_m = np.clip(seen_m[logs.stem].T, logs.start_m, logs.start_m + logs.length_m)
+    return TreeLogs(
+        logs=replace(logs, **net),
+        measured_share=(inside_m[1] - inside_m[0]) / logs.length_m,
+        is_bucked=is_bucked,
+        why_none=why_none,
+        takes=takes,
+        could_give=could_give,
+    )
+
+
+def _why_not_bucked(inventory: Inventory, has_product: np.ndarray) -> np.ndarray:
+    trees, profiles = inventory.trees, inventory.profiles
+    states = states_of(trees.status, inventory.protocol)
+    why = np.array([profiles.why_none(row) for row in range(len(trees))], object)
+    why[(why == "") & (profiles.species == "") & ~has_product] = NO_SPECIES
+    why[np.isnan(trees.dbh_cm) & ~inventory.counted] = "no DBH"  # only a stem that counts is imputed
+    why[states == DEAD], why[states == GONE] = "dead", "not standing"
+    return why
+
+
+def _stems(inventory: Inventory, rows: np.ndarray, may_give: np.ndarray, grid: Grid) -> Stems:
+    curves = inventory.trees.curve[rows]
+    sections_m = [curve.along_m[-1] for curve in curves if curve is not None]  # may overrule a low height
+    along_m = grid.along_m(max([inventory.profiles.tip_m[rows].max(), *sections_m]))
+    over_cm, under_cm = inventory.profiles.at(rows, along_m)
+    return Stems(
+        over_bark_cm=over_cm,
+        under_bark_cm=under_cm,
+        may_give=may_give[:, rows],
+        centres={
+            index: Centres(curve.along_m, curve.xyz_m)
+            for index, curve in enumerate(curves)
+            if curve is not None and curve.xyz_m is not None and np.isfinite(curve.xyz_m).all()
+        },
+    )
