@@ -2,24 +2,24 @@
 
 import heapq
 from dataclasses import dataclass, replace
-from itertools import count
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from stemwalk_station.stems.photos.evidence import Evidence, weigh
-from stemwalk_station.stems.photos.odds import chance_of, weakest_point
+from stemwalk_station.stems.photos.odds import log_odds, weakest_point
 from stemwalk_station.stems.photos.outline import Outline, settle_again
-from stemwalk_station.stems.photos.proposers import PROPOSERS, forks_of
+from stemwalk_station.stems.photos.proposers import PROPOSERS
 from stemwalk_station.stems.photos.scene import Scene
 from stemwalk_station.stems.photos.shape import LEAN_X, LEAN_Y, MIDDLE_M, NO_STEMS, RADIUS, Z, centreline_of
 from stemwalk_station.stems.records import Verdict
 from stemwalk_station.stems.rules import LEAST_DIAMETER_M
 
 SURE, POSSIBLE = 0.6, 0.2  # chances from which a candidate is listed, and from which a person is asked
-_NEAR_M, _SURE_FROM_AFAR = 8.0, 0.95  # nearly all false stems are far ones, pieced from the wood behind
+# Nearly all false stems are far ones, pieced from the wood behind. So each metre more asks for better odds.
+_NEAR_M, _LOG_ODDS_A_METRE = 7.0, 0.45
 _LEAST_LENGTH = 0.45  # less may be a post or a cairn, of which the simulated walks have none
-_FORKS_WITHIN_M = 5.0
+_FORK_LOG_ODDS = 2.0  # the second stem of a fork is hidden by the first, and loses edges to it
 _HOPELESS = 0.01
 _SETBACK = 0.7  # in log odds: one that loses more to the stems before it waits for its new turn
 _FARTHEST_M = 15.0  # from the nearest photo. Stems beyond only explain edges
@@ -32,6 +32,7 @@ class Candidate:
     proposed_by: str
     evidence: Evidence
     chance: float  # that it is a stem
+    forks: bool  # it grows from the foot of a known stem
     rejected_because: str | None = None  # None for a listed stem
     possible: bool = False  # rejected, but a person should look
 
@@ -44,8 +45,7 @@ class Candidate:
 
 def choose_stems(scene: Scene) -> list[Candidate]:
     """Every distinct candidate, with its verdict."""
-    numbers = count()  # settle ties by the order of proposal
-    waiting = [(-one.chance, next(numbers), one) for one in _proposed(scene)]
+    waiting = [(-one.chance, number, one) for number, one in enumerate(_proposed(scene))]
     heapq.heapify(waiting)
     judged: list[Candidate] = []
     known = rejected = NO_STEMS
@@ -55,7 +55,7 @@ def choose_stems(scene: Scene) -> list[Candidate]:
             continue
         one = before
         if before.chance > _HOPELESS:
-            one = _weighed(settle_again(scene.views, before.outline, known), before.proposed_by, scene)
+            one = _weighed(settle_again(scene.views, before.outline, known), before.proposed_by, scene, known)
         if logit(one.chance) < logit(before.chance) - _SETBACK or _overlaps(one.outline.shape, known):
             heapq.heappush(waiting, (-one.chance, number, one))
             continue
@@ -66,10 +66,6 @@ def choose_stems(scene: Scene) -> list[Candidate]:
         else:
             rejected = np.vstack([rejected, one.outline.shape])
         judged.append(_with_verdict(one, scene))
-        if one.chance >= SURE and one.proposed_by != "fork" and _range_m(one, scene) < _FORKS_WITHIN_M:
-            for outline in forks_of(scene, one.outline.shape):
-                fork = _weighed(outline, "fork", scene)
-                heapq.heappush(waiting, (-fork.chance, next(numbers), fork))
     return judged
 
 
@@ -79,9 +75,12 @@ def _proposed(scene: Scene) -> list[Candidate]:
     ]
 
 
-def _weighed(outline: Outline, proposed_by: str, scene: Scene) -> Candidate:
+def _weighed(outline: Outline, proposed_by: str, scene: Scene, known: np.ndarray = NO_STEMS) -> Candidate:
     evidence = weigh(outline, scene)
-    return Candidate(outline, proposed_by, evidence, chance_of(evidence))
+    at_foot, aloft = (_apart(outline.shape, known, rise_m) for rise_m in (0.3, 2.6))
+    forks = bool(((at_foot < 1.3) & (aloft > 2)).any())
+    chance = float(expit(log_odds(evidence) + forks * _FORK_LOG_ODDS))
+    return Candidate(outline, proposed_by, evidence, chance, forks)
 
 
 def _with_verdict(one: Candidate, scene: Scene) -> Candidate:
@@ -92,9 +91,9 @@ def _with_verdict(one: Candidate, scene: Scene) -> Candidate:
         return replace(one, rejected_because=f"It stands over {_FARTHEST_M:.0f} m from every photo.")
     if one.chance < SURE:
         return replace(one, rejected_because=weakest_point(one.evidence), possible=one.chance >= POSSIBLE)
-    if one.evidence.length < _LEAST_LENGTH:
+    if one.evidence.length < _LEAST_LENGTH and not one.forks:
         return replace(one, rejected_because="Only a short piece of it shows.", possible=True)
-    doubtful = range_m > _NEAR_M and one.chance < _SURE_FROM_AFAR
+    doubtful = logit(one.chance) < logit(SURE) + _LOG_ODDS_A_METRE * (range_m - _NEAR_M)
     if doubtful or np.sqrt(one.outline.covariance[2, 2]) > _MOST_ERROR * radius_m:
         return replace(one, rejected_because="It was seen only from afar or from one line.", possible=True)
     return one
@@ -106,9 +105,11 @@ def _range_m(one: Candidate, scene: Scene) -> float:
 
 def _overlaps(shape: np.ndarray, known: np.ndarray) -> bool:
     """Whether a known stem takes up the same room, at breast height and above, where a fork has parted."""
-    up_m = shape[Z] + np.array([1.3, 2.6])[:, None] - MIDDLE_M
-    lean = slice(LEAN_X, LEAN_Y + 1)
-    own_m = shape[:2] + (up_m - shape[Z]) * shape[lean]
-    theirs_m = known[:, :2] + (up_m - known[:, Z])[..., None] * known[:, lean]
-    apart_m = np.linalg.norm(theirs_m - own_m[:, None], axis=2).mean(axis=0)
-    return bool((apart_m < 0.85 * (known[:, RADIUS] + shape[RADIUS])).any())
+    return bool((_apart(shape, known, 1.3) + _apart(shape, known, 2.6) < 2 * 0.85).any())
+
+
+def _apart(shape: np.ndarray, known: np.ndarray, rise_m: float) -> np.ndarray:
+    """How far each known stem's centre is at one height, where 1 is as far as when they touch."""
+    up_m, lean = rise_m - MIDDLE_M, slice(LEAN_X, LEAN_Y + 1)
+    theirs_m = known[:, :2] + (shape[Z] + up_m - known[:, Z:]) * known[:, lean]
+    return np.hypot(*(theirs_m - shape[:2] - up_m * shape[lean]).T) / (known[:, RADIUS] + shape[RADIUS])

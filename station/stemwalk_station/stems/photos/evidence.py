@@ -7,7 +7,17 @@ import numpy as np
 
 from stemwalk_station.stems.photos.outline import Outline
 from stemwalk_station.stems.photos.scene import Scene
-from stemwalk_station.stems.photos.shape import LEAN_X, LEAN_Y, MIDDLE_M, RADIUS, X, Y, Z, centreline_of
+from stemwalk_station.stems.photos.shape import (
+    LEAN_X,
+    LEAN_Y,
+    MIDDLE_M,
+    RADIUS,
+    X,
+    Y,
+    Z,
+    centreline_of,
+    disc_at,
+)
 from stemwalk_station.stems.photos.sighting import CLEAR, RISES_M, UNSEEN, Sighted
 
 _CHANCE_EDGE, _FAIR_EDGE = 0.02, 0.15
@@ -94,11 +104,12 @@ def _ties(shape: np.ndarray, eye_m: np.ndarray, ties_m: np.ndarray) -> tuple[int
         x, y, z = ties_m[i, 0] - eye_m[0], ties_m[i, 1] - eye_m[1], ties_m[i, 2] - eye_m[2]
         theirs_m = np.sqrt(x * x + y * y) + 1e-9
         up_m = eye_m[2] + z * range_m / theirs_m - shape[Z]
-        a, b = shape[X] + up_m * shape[LEAN_X] - eye_m[0], shape[Y] + up_m * shape[LEAN_Y] - eye_m[1]
+        a, b, radius_m = disc_at(shape, up_m)
+        a, b = a - eye_m[0], b - eye_m[1]
         if (
-            0.5 < up_m + MIDDLE_M < 4
+            0.5 < up_m + MIDDLE_M < 3.5
             and a * x + b * y > 0
-            and abs(a * y - b * x) < 0.7 * shape[RADIUS] * theirs_m
+            and abs(a * y - b * x) < 0.7 * radius_m * theirs_m
         ):
             slack_m = shape[RADIUS] + 0.08 * range_m
             behind += theirs_m > range_m + slack_m

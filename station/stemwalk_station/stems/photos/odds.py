@@ -1,7 +1,6 @@
 """How likely a candidate is a stem, by a logistic model of its evidence."""
 
 import numpy as np
-from scipy.special import expit
 
 from stemwalk_station.stems.photos.evidence import Evidence
 
@@ -59,8 +58,8 @@ _WANTS = {
 }
 
 
-def chance_of(evidence: Evidence) -> float:
-    return float(expit(INTERCEPT + np.dot(WEIGHTS, evidence)))
+def log_odds(evidence: Evidence) -> float:
+    return float(INTERCEPT + np.dot(WEIGHTS, evidence))
 
 
 def weakest_point(evidence: Evidence) -> str:

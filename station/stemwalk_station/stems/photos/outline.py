@@ -26,6 +26,7 @@ from stemwalk_station.stems.photos.shape import (
 from stemwalk_station.stems.photos.sighting import CLEAR, RISES_M, Sighted, look_within, sight, views_of
 
 _USUAL_SPREAD = np.array([3, 3, 1, 0.08, 0.08, 0.02, 0.012, 0.012])  # of each unknown
+_YIELDS = np.array([0, 0, 0, 0.5, 0.5, 0, 0.5, 0.5])
 FAINT_OUTLINE = 0.24  # in its best photos: such a guess is given up
 _GATES = (0.5, 0.35, 0.25, 0.15, 0.1, 0.07)  # how far an edge is sought in each round, in radii
 _POINT_GATES = (0.6, 0.4, 0.3, 0.2, 0.1, 0.05)
@@ -40,13 +41,11 @@ class Outline(NamedTuple):
     points_m: np.ndarray  # that it was settled on too
 
 
-def settle(
-    views: Panoramas, shape: np.ndarray, points_m: np.ndarray = _NO_POINTS, known: np.ndarray = NO_STEMS
-) -> Outline:
+def settle(views: Panoramas, shape: np.ndarray, points_m: np.ndarray = _NO_POINTS) -> Outline:
     """From a rough guess. Dense `points_m` about it pull too, and place it before any edge is sought."""
     for gate in _POINT_GATES * bool(len(points_m)):
         shape = _stepped(shape, *_on_points(shape, points_m, gate))[0]
-    return _settled(views, shape, points_m, known, _GATES[2 * bool(len(points_m)) :])
+    return _settled(views, shape, points_m, NO_STEMS, _GATES[2 * bool(len(points_m)) :])
 
 
 def settle_again(views: Panoramas, outline: Outline, known: np.ndarray) -> Outline:
@@ -77,7 +76,7 @@ def _stepped(shape: np.ndarray, normal: np.ndarray, pull: np.ndarray) -> tuple[n
     """The shape after one step of least squares, and the normal equations with what is usual added."""
     usual = np.array([shape[X], shape[Y], shape[RADIUS], 0, 0, USUAL_TAPER, 0, 0])
     # Most stems stand upright, but one that plainly leans is not to be held back.
-    prior = np.diag(1 / (_USUAL_SPREAD**2 + 0.5 * (shape[:Z] - usual) ** 2))
+    prior = np.diag(1 / (_USUAL_SPREAD**2 + _YIELDS * (shape[:Z] - usual) ** 2))
     normal, shape = normal + prior, shape.copy()
     shape[:Z] += np.linalg.solve(normal, pull + prior @ (usual - shape[:Z]))
     shape[RADIUS] = max(shape[RADIUS], 0.01)

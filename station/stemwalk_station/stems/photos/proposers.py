@@ -1,6 +1,7 @@
 """Ways to guess at stems. Each is generous, since every guess is weighed afterwards."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -9,19 +10,20 @@ from stemwalk_station.stems.photos.columns import HIGH_M, find_columns, halves
 from stemwalk_station.stems.photos.outline import FAINT_OUTLINE, Outline, settle
 from stemwalk_station.stems.photos.panorama import PX_PER_RADIAN
 from stemwalk_station.stems.photos.scene import Scene
-from stemwalk_station.stems.photos.shape import LEAN_X, LEAN_Y, MIDDLE_M, RADIUS, Z, centreline_of, shape_of
+from stemwalk_station.stems.photos.shape import LEAN_X, LEAN_Y, RADIUS, Z, centreline_of, shape_of
 
-_LEAST_AGREEMENT = 0.1
+_LEAST_AGREEMENT = 0.12
 _LOWEST_BAR_M, _HIGHEST_BAR_M = -0.5, 7.0  # over the ground, which far from the walk is a guess
 _SURE_OUTLINE = 0.55  # so clear that no bar which borrows one of its edges is worth trying
-_FORK_WAYS, _FORK_LEAN, _CROTCH_M = 10, 0.25, 0.7
+_MANY_VIEWS = 120  # with more, every second one is enough to propose from
 _MOST_POINTS, _ON_BARK_M = 400, 0.05
 _SAME_EDGE_PX, _SAME_EDGE_SHARE = 1.5, 0.2  # of the radius
 
 
 def from_bars(scene: Scene) -> Iterator[Outline]:
     """What looks like a trunk in one photo, and is there in the next. It needs no dense points."""
-    found = scene.photos.each(lambda view: find_bars(scene.views, view), range(len(scene.views.photo)))
+    count = len(scene.views.photo)
+    found = scene.photos.each(partial(find_bars, scene.views), range(0, count, 1 + (count > _MANY_VIEWS)))
     bars = Bars(*map(np.concatenate, zip(*found, strict=True)))
     ground_z_m = scene.ground.height_at(bars.centre_m)
     above_m = bars.centre_m[:, 2] - ground_z_m
@@ -73,18 +75,6 @@ def from_columns(scene: Scene) -> Iterator[Outline]:
                     near = scene.cloud.near(line := centreline_of(outline.shape))
                     free[near[line.outside_m(xyz_m[near]) < _ON_BARK_M]] = False
                 yield outline
-
-
-def forks_of(scene: Scene, shape: np.ndarray) -> Iterator[Outline]:
-    """A second stem from the foot of a known one, which hides it in many photos and takes its points."""
-    for turn in np.linspace(0, 2 * np.pi, _FORK_WAYS, endpoint=False):
-        way = np.array([np.cos(turn), np.sin(turn)])
-        guess = shape.copy()
-        guess[:2] += (1.4 * shape[RADIUS] + _FORK_LEAN * (MIDDLE_M - _CROTCH_M)) * way
-        guess[RADIUS] *= 0.8
-        guess[LEAN_X : LEAN_Y + 1] += _FORK_LEAN * way
-        if (outline := settle(scene.views, guess, known=shape[None])).sighted.best_outline > FAINT_OUTLINE:
-            yield outline
 
 
 PROPOSERS: dict[str, Callable[[Scene], Iterator[Outline]]] = {"photos": from_bars, "cloud": from_columns}

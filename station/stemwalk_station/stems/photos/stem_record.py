@@ -12,6 +12,7 @@ from stemwalk_station.stems.photos.panorama import PX_PER_RADIAN
 from stemwalk_station.stems.photos.sections.breast import LowerStem
 from stemwalk_station.stems.photos.sections.trace import Trace
 from stemwalk_station.stems.photos.shape import centreline_of
+from stemwalk_station.stems.photos.sighting import RISES_M
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.rules import foot_of, ground_flags
 from stemwalk_station.terrain.model import Terrain
@@ -20,7 +21,9 @@ _ROUGH_SE, _ROUGH_SE_PX = (
     0.05,
     0.7,
 )  # of a diameter from the panoramas: an unseen oval, and the network's edges
+_THINNING_SE = 0.04  # for each metre between breast height and where the stem shows
 _FAIR_EDGE = 0.2
+_USUAL_APART, _MOST_APART = 0.6, 2.5  # a fine diameter from the rough one, in the errors of the rough
 
 
 def rough_stem(outline: Outline, terrain: Terrain | None, breast_height_m: float) -> Stem:
@@ -29,7 +32,10 @@ def rough_stem(outline: Outline, terrain: Terrain | None, breast_height_m: float
     rise_m = np.array([line.rise_of(breast_height_m)])
     radius_m, shown = float(line.radii(rise_m)[0]), seen.edge > _FAIR_EDGE
     pixel_m = float(np.percentile(np.hypot(*seen.sight_m.T), 25)) / PX_PER_RADIAN
-    errors_m = [2 * np.sqrt(outline.covariance[2, 2]), 2 * _ROUGH_SE * radius_m, _ROUGH_SE_PX * pixel_m]
+    by_rise = seen.edge.sum(axis=0).min(axis=1)
+    unseen_m = np.abs(RISES_M[by_rise >= 0.5 * by_rise.max()] - rise_m).min()
+    share = np.hypot(_ROUGH_SE, _THINNING_SE * unseen_m)
+    errors_m = [2 * np.sqrt(outline.covariance[2, 2]), 2 * share * radius_m, _ROUGH_SE_PX * pixel_m]
     normals_deg = np.angle((seen.sight_m @ [1, 1j])[..., None] * [1j, -1j], deg=True)[shown]
     breast = Section(
         along_m=breast_height_m,
@@ -53,10 +59,18 @@ def rough_stem(outline: Outline, terrain: Terrain | None, breast_height_m: float
 def make_stem(
     outline: Outline, lower: LowerStem, trace: Trace, terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
-    """A stem whose fine edges failed keeps the diameter that the panoramas gave."""
+    """A stem whose fine edges failed, or contradict the panoramas, keeps the diameter that those gave."""
     rough = replace(rough_stem(outline, terrain, breast_height_m), curve=[*lower.sections, *trace.sections])
-    if lower.breast is None:
+    if lower.breast is None or rough.breast is None:
         return rough
+    apart_cm, rough_se_cm = abs(lower.breast.diameter_cm - rough.breast.diameter_cm), rough.breast.se_cm
+    se_cm = float(np.hypot(lower.breast.se_cm, max(apart_cm - _USUAL_APART * rough_se_cm, 0) / 2))
+    if se_cm > rough_se_cm or apart_cm > _MOST_APART * rough_se_cm:
+        # The fine edges are another thing's, as where a shrub hides breast height, and so are its sections.
+        curve = rough.curve if apart_cm < _MOST_APART * rough_se_cm else []
+        return replace(
+            rough, breast=replace(rough.breast, se_cm=float(np.hypot(rough_se_cm, apart_cm / 6))), curve=curve
+        )
     line = lower.centreline
     rise_m = np.array([line.rise_of(breast_height_m)])
     moved = flags.SWELLING in lower.flags or flags.HIDDEN in lower.flags
@@ -64,7 +78,7 @@ def make_stem(
         rough,
         centre_m=line.centres(rise_m)[0] if moved else lower.breast.centre_m,
         direction=line.directions(rise_m)[0],
-        breast=lower.breast,
+        breast=replace(lower.breast, se_cm=se_cm),
         flags=(*lower.flags, *ground_flags(line, terrain)),
     )
 

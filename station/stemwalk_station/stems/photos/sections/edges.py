@@ -60,7 +60,7 @@ def _read(
             _add_row(colour[:steps], sums)
         here = slice(cuts.start[i], cuts.start[i] + steps)
         _profile(sums[:steps], rows, profiles.strength[here], profiles.salience[here])
-        _fade_background(sums[:steps], int(cuts.core_m[i] / cuts.step_m[i]), profiles.salience[here])
+        _fade_background(int(cuts.core_m[i] / cuts.step_m[i]), profiles.salience[here])
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -113,30 +113,19 @@ def _profile(sums: np.ndarray, rows: int, strength: np.ndarray, salience: np.nda
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
-def _fade_background(sums: np.ndarray, core: int, salience: np.ndarray) -> None:
+def _fade_background(core: int, salience: np.ndarray) -> None:
     """Fade the edges that cannot be the outline, going outward from the `core` steps about the middle.
 
-    Those have another hue than the bark's on their inner side, or lie past an edge that no furrow makes.
+    Those lie past an edge that no furrow makes. Hue is no guide, since moss and lichen change it.
     """
-    steps = len(sums)
+    steps = len(salience)
     middle = steps // 2
     if not 3 <= core <= middle - 3:
         return
-    r = g = b = 1.0
-    furrow = 0.0
-    for j in range(middle - core, middle + core + 1):
-        r, g, b, furrow = r + sums[j, 5], g + sums[j, 6], b + sums[j, 7], max(furrow, salience[j])
-    bark_rg, bark_gb = np.log(r / g), np.log(g / b)
     before = salience.copy()
+    furrow = before[middle - core : middle + core + 1].max()
     for way in (-1, 1):
         passed = 0.0
         for j in range(middle + way * (core + 1), steps - 1 if way > 0 else 0, way):
             passed = max(passed, before[j - 4 * way] - 0.8 * furrow)
-            if before[j] > 0:
-                r = g = b = 1.0
-                for k in range(j - 2 * way, j - 6 * way, -way):
-                    r, g, b = r + sums[k, 5], g + sums[k, 6], b + sums[k, 7]
-                hue = ((np.log(r / g) - bark_rg) ** 2 + 0.5 * (np.log(g / b) - bark_gb) ** 2) / (
-                    2 * _HUE_STEP
-                ) ** 2
-                salience[j] *= 0.2 + 0.8 / (1 + hue + (passed / 0.15) ** 2)
+            salience[j] *= 0.2 + 0.8 / (1 + (passed / 0.15) ** 2)
