@@ -309,6 +309,11 @@ def _handheld(path, made):
     HandheldScene(width_px=PHOTO_PX).write_photos(path.parent, 8, arc_deg=64)
 
 
+@makes("one-shot.md:SURVEY")
+def _one_shot(path, made):
+    borrowed("stems/test_one_shot.py")["drawn_survey"](path, "trunk")
+
+
 @makes("rig.json")
 def _rig(path, made):
     path.write_text(block_of("survey-format.md", "json"))
