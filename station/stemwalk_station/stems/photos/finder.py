@@ -21,7 +21,7 @@ from stemwalk_station.stems.rules import on_uphill_ground, with_forks
 from stemwalk_station.terrain.ground import find_ground
 from stemwalk_station.terrain.model import Terrain, level_ground
 
-_LOWEST_CAMERA_M = 0.45
+_LOWEST_CAMERA_M, _LOWEST_CLOSE_UP_M = 0.25, 0.45  # over what is taken for the ground
 _STRETCHES = 4  # readings of the photos on the way up
 
 
@@ -39,7 +39,11 @@ def ground_under(poses: Poses, xyz_m: np.ndarray) -> Terrain | None:
     if terrain is None:
         return None
     camera_m = np.median(poses.centre_m[:, 2] - terrain.height_at(poses.centre_m))
-    return terrain if camera_m > (_LOWEST_CAMERA_M if poses.usual_range_m < CLOSE_UP_M else 0) else None
+    return (
+        terrain
+        if camera_m > (_LOWEST_CLOSE_UP_M if poses.usual_range_m < CLOSE_UP_M else _LOWEST_CAMERA_M)
+        else None
+    )
 
 
 def footing_of(terrain: Terrain | None, poses: Poses, breast_height_m: float) -> Terrain:
