@@ -14,6 +14,7 @@ from stemwalk_station.stems.photos.scene import Scene
 from stemwalk_station.stems.photos.shape import LEAN_X, LEAN_Y, MIDDLE_M, NO_STEMS, RADIUS, Z, centreline_of
 from stemwalk_station.stems.records import Verdict
 from stemwalk_station.stems.rules import LEAST_DIAMETER_M
+from stemwalk_station.terrain.model import Terrain
 
 SURE, POSSIBLE = 0.6, 0.2  # chances from which a candidate is listed, and from which a person is asked
 # Nearly all false stems are far ones, pieced from the wood behind. So each metre more asks for better odds.
@@ -36,10 +37,9 @@ class Candidate:
     rejected_because: str | None = None  # None for a listed stem
     possible: bool = False  # rejected, but a person should look
 
-    @property
-    def verdict(self) -> Verdict:
+    def verdict(self, ground: Terrain) -> Verdict:
         evidence = {name: float(value) for name, value in self.evidence._asdict().items()}
-        line = centreline_of(self.outline.shape)
+        line = centreline_of(self.outline.shape, ground)
         return Verdict(line, self.proposed_by, evidence, self.chance, self.rejected_because, self.possible)
 
 

@@ -17,7 +17,7 @@ from stemwalk_station.stems.photos.sections.trace import Trace, follow, upper_ba
 from stemwalk_station.stems.photos.shape import centreline_of
 from stemwalk_station.stems.photos.stem_record import make_stem, rough_stem, with_top
 from stemwalk_station.stems.records import PossibleStem, Stem, Verdict
-from stemwalk_station.stems.rules import on_uphill_ground, with_forks
+from stemwalk_station.stems.rules import with_forks
 from stemwalk_station.terrain.ground import find_ground
 from stemwalk_station.terrain.model import Terrain, level_ground
 
@@ -38,7 +38,9 @@ def ground_under(poses: Poses, xyz_m: np.ndarray) -> Terrain | None:
     terrain = find_ground(xyz_m)
     if terrain is None:
         return None
-    camera_m = np.median(poses.centre_m[:, 2] - terrain.height_at(poses.centre_m))
+    # Under a short walk the terrain is only carried on from what lies ahead, so that counts too.
+    under_m = min(np.median(terrain.height_at(poses.centre_m)), np.median(terrain.z_m[terrain.seen]))
+    camera_m = np.median(poses.centre_m[:, 2]) - under_m
     return (
         terrain
         if camera_m > (_LOWEST_CLOSE_UP_M if poses.usual_range_m < CLOSE_UP_M else _LOWEST_CAMERA_M)
@@ -82,11 +84,11 @@ def measure_stems(
         for one in candidates
         if one.possible and one.rejected_because
     ]
-    return Found(with_forks(stems, lines), lines, possible, [one.verdict for one in candidates])
+    return Found(with_forks(stems, lines), lines, possible, [one.verdict(scene.ground) for one in candidates])
 
 
 def _measure_lowers(scene: Scene, listed: list[Candidate], breast_height_m: float) -> list[LowerStem]:
-    lines = [on_uphill_ground(centreline_of(one.outline.shape), scene.ground) for one in listed]
+    lines = [centreline_of(one.outline.shape, scene.ground) for one in listed]
     cuts, profiles = read_cuts(scene.photos, [lower_bands(line, breast_height_m) for line in lines], lines)
 
     def measure(i: int) -> LowerStem:

@@ -4,6 +4,8 @@ import numba
 import numpy as np
 
 from stemwalk_station.stems.centreline import Centreline
+from stemwalk_station.stems.rules import on_uphill_ground
+from stemwalk_station.terrain.model import Terrain
 
 MIDDLE_M = 1.75
 # A shape is x, y and radius at MIDDLE_M, the lean, the taper (a share a metre), the bend, and that z.
@@ -19,10 +21,13 @@ def shape_of(centre_m: np.ndarray, radius_m: float, lean: np.ndarray, ground_z_m
     )
 
 
-def centreline_of(shape: np.ndarray) -> Centreline:
-    rise_m = np.linspace(0.5, 3.0, 5)
-    discs = np.array([disc_at(shape, up_m) for up_m in rise_m - MIDDLE_M])
-    return Centreline(shape[Z] - MIDDLE_M, rise_m, discs[:, :2], discs[:, 2])
+def centreline_of(shape: np.ndarray, terrain: Terrain | None = None) -> Centreline:
+    """Its lowest three metres: over the uphill ground, or over that guessed when it was proposed."""
+    ground_z_m, rise_m = shape[Z] - MIDDLE_M, np.linspace(0.5, 3.0, 5)
+    if terrain is not None:
+        ground_z_m = on_uphill_ground(centreline_of(shape), terrain).ground_z_m
+    discs = np.array([disc_at(shape, up_m) for up_m in ground_z_m + rise_m - shape[Z]])
+    return Centreline(ground_z_m, rise_m, discs[:, :2], discs[:, 2])
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

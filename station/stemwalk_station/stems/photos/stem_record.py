@@ -11,7 +11,7 @@ from stemwalk_station.stems.photos.outline import Outline
 from stemwalk_station.stems.photos.panorama import PX_PER_RADIAN
 from stemwalk_station.stems.photos.sections.breast import LowerStem
 from stemwalk_station.stems.photos.sections.trace import Trace
-from stemwalk_station.stems.photos.shape import centreline_of
+from stemwalk_station.stems.photos.shape import MIDDLE_M, Z, centreline_of
 from stemwalk_station.stems.photos.sighting import RISES_M
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.rules import foot_of, ground_flags
@@ -28,12 +28,13 @@ _USUAL_APART, _MOST_APART = 0.6, 2.5  # a fine diameter from the rough one, in t
 
 def rough_stem(outline: Outline, terrain: Terrain | None, breast_height_m: float) -> Stem:
     """The stem as the panoramas alone show it."""
-    line, seen = centreline_of(outline.shape), outline.sighted
+    line, seen = centreline_of(outline.shape, terrain), outline.sighted
     rise_m = np.array([line.rise_of(breast_height_m)])
     radius_m, shown = float(line.radii(rise_m)[0]), seen.edge > _FAIR_EDGE
     pixel_m = float(np.percentile(np.hypot(*seen.sight_m.T), 25)) / PX_PER_RADIAN
     by_rise = seen.edge.sum(axis=0).min(axis=1)
-    unseen_m = np.abs(RISES_M[by_rise >= 0.5 * by_rise.max()] - rise_m).min()
+    shown_z_m = outline.shape[Z] - MIDDLE_M + RISES_M[by_rise >= 0.5 * by_rise.max()]
+    unseen_m = np.abs(shown_z_m - line.ground_z_m - rise_m).min()
     share = np.hypot(_ROUGH_SE, _THINNING_SE * unseen_m)
     errors_m = [2 * np.sqrt(outline.covariance[2, 2]), 2 * share * radius_m, _ROUGH_SE_PX * pixel_m]
     normals_deg = np.angle((seen.sight_m @ [1, 1j])[..., None] * [1j, -1j], deg=True)[shown]
