@@ -41,15 +41,23 @@ grep -qas "Raspberry Pi" "$root/proc/device-tree/model" ||
 [[ -f $boot_config && $(dpkg --print-architecture) == arm64 ]] ||
     refuse "This needs the 64-bit Raspberry Pi OS, Bookworm or later."
 [[ $(id -u) == 0 ]] || refuse "Run it with sudo."
+# Raspberry Pi OS keeps Wi-Fi off until it has a country.
+[[ -n $country ]] || country=$(raspi-config nonint get_wifi_country) ||
+    refuse "This Pi has no Wi-Fi country, so its Wi-Fi stays off. Give one, such as: --country FI"
+grep -q "^${country}[[:space:]]" "$root/usr/share/zoneinfo/iso3166.tab" ||
+    refuse "$country is no country in ISO 3166. Give --country a code such as FI or GB."
 umask 022
 
 apt-get update
+# libgphoto2-6 is there for its udev rule, which gives USB cameras to the group plugdev.
 apt-get install --yes --no-install-recommends \
-    python3-picamera2 python3-lgpio python3-numpy python3-venv \
-    network-manager dnsmasq-base avahi-daemon iproute2 polkitd
+    python3-picamera2 python3-lgpio python3-numpy python3-venv libgphoto2-6 \
+    network-manager iw dnsmasq-base avahi-daemon iproute2 polkitd
 
 getent passwd stemwalk >/dev/null ||
     useradd --system --user-group --home-dir /var/lib/stemwalk --shell /usr/sbin/nologin stemwalk
+getent passwd stemwalk-wifi >/dev/null ||
+    useradd --system --user-group --home-dir /nonexistent --shell /usr/sbin/nologin stemwalk-wifi
 for group in video render gpio i2c dialout plugdev; do
     if getent group "$group" >/dev/null; then usermod --append --groups "$group" stemwalk; fi
 done
@@ -86,6 +94,15 @@ polkit.addRule(function (action, subject) {
     var allowed = ["org.freedesktop.login1.power-off", "org.freedesktop.login1.power-off-multiple-sessions"];
     if (subject.user == "stemwalk" && allowed.indexOf(action.id) >= 0) return polkit.Result.YES;
 });
+// stemwalk-wifi may switch between the networks that are set up, but not change them.
+polkit.addRule(function (action, subject) {
+    var allowed = [
+        "org.freedesktop.NetworkManager.network-control",
+        "org.freedesktop.NetworkManager.wifi.scan",
+        "org.freedesktop.NetworkManager.wifi.share.protected"
+    ];
+    if (subject.user == "stemwalk-wifi" && allowed.indexOf(action.id) >= 0) return polkit.Result.YES;
+});
 END
 
 # Its low priority lets a known network win at boot, such as the phone's hotspot that brings corrections.
@@ -116,15 +133,18 @@ address1=10.42.0.1/24
 [ipv6]
 method=disabled
 END
-[[ -z $country ]] || raspi-config nonint do_wifi_country "$country"
+raspi-config nonint do_wifi_country "$country"
 nmcli connection reload
 
-for unit in stemwalk-pole stemwalk-multicast; do
-    put 644 "$root/etc/systemd/system/$unit.service" <"$here/$unit.service"
+put 755 "$venv/bin/stemwalk-wifi" <"$here/stemwalk-wifi.sh"
+for unit in stemwalk-{pole,multicast,wifi}.service stemwalk-wifi.timer; do
+    put 644 "$root/etc/systemd/system/$unit" <"$here/$unit"
 done
 systemctl daemon-reload
-systemctl enable stemwalk-pole.service
-systemctl restart stemwalk-pole.service
+systemctl enable stemwalk-pole.service stemwalk-wifi.timer
+systemctl restart stemwalk-pole.service stemwalk-wifi.timer
+[[ $(LC_ALL=C nmcli radio wifi) == enabled ]] ||
+    refuse "The pole is installed, but its Wi-Fi is off. Run 'sudo nmcli radio wifi on', and then this again."
 
 cat <<END
 

@@ -20,8 +20,15 @@ HARMLESS = ("bash", "cat", "chmod", "dirname", "grep", "mkdir", "mv", "sed", "sh
 STAND_INS = {
     "dpkg": "echo arm64",
     "id": "echo 0",
-    "getent": '[ "$1" = group ] || grep -q ^useradd "$DESTDIR/calls"',
-    **dict.fromkeys(["apt-get", "useradd", "usermod", "chown", "raspi-config", "nmcli", "systemctl"], ""),
+    "getent": '[ "$1" = group ] || grep -q "^useradd .* $2$" "$DESTDIR/calls"',
+    # As on a fresh card, there is no country, and the radio is off until there is one.
+    "raspi-config": """case $2 in
+        get_wifi_country) grep -s . "$DESTDIR/country" ;;
+        do_wifi_country) echo "$3" >"$DESTDIR/country" ;;
+    esac""",
+    "nmcli": """[ "$1" = radio ] || exit 0
+        [ -f "$DESTDIR/country" ] && [ ! -f "$DESTDIR/blocked" ] && echo enabled || echo disabled""",
+    **dict.fromkeys(["apt-get", "useradd", "usermod", "chown", "systemctl"], ""),
 }
 
 
@@ -36,6 +43,7 @@ def pi(tmp_path, program):
         for path, body in scripts.items()
     }
     files[root / "proc/device-tree/model"] = "Raspberry Pi 5 Model B Rev 1.0\0"
+    files[root / "usr/share/zoneinfo/iso3166.tab"] = "FI\tFinland\nGB\tBritain (UK)\n"
     files[root / "boot/firmware/config.txt"] = "#dtparam=i2c_arm=on\n[cm4]\notg_mode=1"
     for path, text in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -66,7 +74,9 @@ def test_installing_twice_changes_nothing_and_keeps_what_is_the_users(pi):
     assert install(pi).stdout == first.stdout and contents(pi) == before
 
     calls = (pi / "calls").read_text()
-    assert calls.count("useradd") == 1 and "do_wifi_country FI" in calls
+    assert calls.count("useradd") == 2 and "do_wifi_country FI" in calls
+    assert re.search(r"apt-get install .* libgphoto2-6 ", calls)
+    assert re.search(r"systemctl enable .*stemwalk-wifi.timer", calls)
     assert "requirements.txt numpy==1.24.2" in calls and "pip install --no-deps" in calls
     assert re.search(r"\n\[all\]\n#.*\ndtparam=i2c_arm=on\n$", (pi / "boot/firmware/config.txt").read_text())
     (profile,) = pi.rglob("*.nmconnection")
@@ -86,11 +96,21 @@ def test_it_refuses_a_wrong_option_and_a_machine_that_is_no_pi(pi):
     assert not (pi / "calls").exists()
 
 
+def test_no_label_is_printed_for_a_wifi_that_stays_off(pi):
+    for refusal in (install(pi), install(pi, "--country", "UK")):
+        assert (refusal.returncode, refusal.stdout) == (2, "") and "--country" in refusal.stderr
+    assert "apt-get" not in (pi / "calls").read_text()
+    (pi / "blocked").touch()
+    refusal = install(pi, "--country", "GB")
+    assert refusal.returncode == 2 and "label" not in refusal.stdout and "radio wifi on" in refusal.stderr
+
+
 def test_the_units_verify_and_run_without_root(pi, program):
-    install(pi)
+    install(pi, "--country", "FI")
     root = pi.rename(pi.with_name("root"))
     units = sorted((root / "etc/systemd/system").iterdir())
-    assert len(units) == 2 and all("\nUser=stemwalk\n" in unit.read_text() for unit in units)
+    services = [unit.read_text() for unit in units if unit.suffix == ".service"]
+    assert len(services) == 3 and all(re.search(r"\nUser=stemwalk(-wifi)?\n", text) for text in services)
 
     def verify():
         command = [program("systemd-analyze"), "verify", "--recursive-errors=no", f"--root={root}", *units]

@@ -127,7 +127,7 @@ class NtripClient(Worker):
             self.retry_s = 60
             raise
         except (OSError, UnicodeError) as error:
-            cure = "The pole needs the internet for corrections: turn on the phone's hotspot."
+            cure = "Corrections need the internet: turn on the phone's hotspot, and leave the pole's Wi-Fi."
             raise Fault(f"The caster {host}:{port} cannot be reached ({error}). {cure}") from None
 
     def _relay(self, caster: socket.socket) -> None:
