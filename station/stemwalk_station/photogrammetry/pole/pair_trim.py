@@ -42,7 +42,7 @@ def trim_pair(
     share = np.sqrt(min(1.0, _INDEPENDENT_MATCHES / len(some[0])))
 
     def misses(x: np.ndarray, width: float) -> np.ndarray:
-        row, parallax = _angles(_trimmed(mounts, x), *some)
+        row, parallax = pair_angles(_trimmed(mounts, x), *some)
         off = np.hypot(row, np.minimum(parallax, 0)) * np.sign(row)  # nothing lies beyond the horizon
         softened = off / np.hypot(1, off / (2 * width))
         return np.append(share * softened / width, x / prior_se)
@@ -54,11 +54,11 @@ def trim_pair(
         fit = least_squares(misses, x, args=(width,), x_scale=prior_se, max_nfev=15)
         x = fit.x
     trimmed = _trimmed(mounts, x)
-    row, parallax = _angles(trimmed, first_px, second_px)
+    row, parallax = pair_angles(trimmed, first_px, second_px)
     fits = (np.abs(row) < 5 * _MATCH_SE) & (parallax > -5 * _MATCH_SE)
     if fits.sum() < max(_LEAST_MATCHES, 0.3 * len(fits)):
         return None
-    nudges = [_angles(_trimmed(mounts, x + nudge), *some)[1] for nudge in np.diag(1e-3 * prior_se)]
+    nudges = [pair_angles(_trimmed(mounts, x + nudge), *some)[1] for nudge in np.diag(1e-3 * prior_se)]
     slopes = (np.array(nudges) - parallax[::step])[:, fits[::step]] / (1e-3 * prior_se[:, None])
     variance = np.einsum("in,ij,jn->n", slopes, np.linalg.inv(fit.jac.T @ fit.jac), slopes)
     miss_px = float(np.sqrt(np.mean(row[fits] ** 2)) * mounts.lenses[0].focal_px[0])
@@ -87,7 +87,7 @@ def _trimmed(mounts: Mounts, x: np.ndarray) -> Mounts:
     return replace(mounts, pole_from_camera=np.array([mounts.pole_from_camera[0], turned]), lenses=lenses)
 
 
-def _angles(mounts: Mounts, first_px: np.ndarray, second_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pair_angles(mounts: Mounts, first_px: np.ndarray, second_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How far each match's rays miss a common plane with the baseline, and their parallax in it."""
     one, other = (
         lens.rays(pixels) @ (_axes(mounts) @ rotation).T

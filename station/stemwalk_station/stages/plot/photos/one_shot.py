@@ -18,6 +18,8 @@ from stemwalk_station.stages.plot.photos.survey_walk import (
     find_features,
     gather_walk,
     gnss_origin,
+    is_calibrated,
+    unswapped,
     walking_order,
 )
 from stemwalk_station.stems.one_shot.station import measure_station
@@ -35,13 +37,13 @@ def measure_one_station(
 ) -> tuple[Photography, Stand, np.ndarray | None]:
     """The photos, the trunks, and the antenna's latitude, longitude and height if there is also a north."""
     with run.timed("poses"):
-        found = dict(zip(photos, find_features(survey, photos, run), strict=True))
-        photos = _in_pairs(survey, [photo for photo in photos if found[photo]])
+        found = zip(photos, find_features(survey, photos, run), strict=True)
+        named = unswapped(survey, {photo: features for photo, features in found if features}, run)
+        photos = _in_pairs(survey, list(named))
         shots = walking_order(survey)
-        origin, cameras = gnss_origin(shots), survey.header.rig.cameras.values()
+        origin = gnss_origin(shots)
         walk = gather_walk(survey, photos, origin)
-        calibrated = any(camera.distortion or camera.yaw_deg or camera.roll_deg for camera in cameras)
-        features = [some for photo in photos if (some := found[photo])]
+        features, calibrated = [named[photo] for photo in photos], is_calibrated(survey.header.rig)
         placed = place_station(walk, features, [photo.path for photo in photos], calibrated)
     if placed is None:
         cure = (

@@ -29,6 +29,8 @@ from stemwalk_station.stages.plot.photos.survey_walk import (
     find_features,
     gather_walk,
     gnss_origin,
+    spans,
+    unswapped,
     walking_order,
 )
 
@@ -74,12 +76,13 @@ def photograph(
         cure = "Copy the survey from the pole again, or walk more of the plot."
         raise InputError(survey.folder, "has usable photos from fewer than two stations", cure)
     found = run.cached("features", [p.sha256 for p in photos], lambda: find_features(survey, photos, run))
-    photos = [photo for photo, features in zip(photos, found, strict=True) if features]
+    decoded = {photo: features for photo, features in zip(photos, found, strict=True) if features}
     origin = gnss_origin(shots)
 
     def solve() -> tuple[Walk, PlacedWalk]:
-        walk = gather_walk(survey, photos, origin) if photos else None
-        placed = walk and place_walk(walk, [f for f in found if f], [p.path for p in photos], run.each)
+        named = unswapped(survey, decoded, run)
+        walk = gather_walk(survey, list(named), origin) if named else None
+        placed = walk and place_walk(walk, list(named.values()), [photo.path for photo in named], run.each)
         if not (walk and placed):
             cure = "Walk again in steps of about a metre, and hold the pole still for each shot."
             raise InputError(survey.folder, "has no two stations whose photos show the same things", cure)
@@ -88,7 +91,8 @@ def photograph(
     with threadpool_limits(1):  # or the last digits of the sums would depend on the number of cores
         walk, placed = run.cached("poses", (survey.header.rig, shots), solve)
     chosen = np.flatnonzero(placed.placed[walk.shot_of])
-    poses, paths = placed.poses.only(chosen), [survey.folder / photos[index].path for index in chosen]
+    poses = placed.poses.only(chosen)
+    paths = [survey.folder / name for name in poses.names]
     scale, scale_se, checks = settle_scale(survey.folder, walk, placed, poses, paths, settings, run)
     station = np.array([shot.station for shot in shots])
     middle_m = placed.model.foot_m[placed.placed].mean(axis=0) * (placed.position_se_m is not None)
@@ -99,7 +103,7 @@ def photograph(
     lost = sorted(set(station.tolist()) - set(feet))
     if lost:
         run.warn(
-            f"Stations {_spans(lost)} could not be joined to the rest, so part of the plot may be missing."
+            f"Stations {spans(lost)} could not be joined to the rest, so part of the plot may be missing."
         )
     if placed.pieces > 1:
         run.warn(f"The walk broke into {placed.pieces} pieces, which were joined through GNSS.")
@@ -169,8 +173,3 @@ def _datum(survey: Survey, run: Run) -> str:
             f"The survey's datum {stated!r} is not a geographic CRS that is known here; WGS 84 was taken."
         )
     return "EPSG:4326"
-
-
-def _spans(numbers: list[int]) -> str:
-    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

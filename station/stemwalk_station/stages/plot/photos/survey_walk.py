@@ -2,17 +2,19 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from stemwalk_shared.errors import InputError
 from stemwalk_shared.frames import enu_from_geodetic, enu_from_pole, pole_from_camera
-from stemwalk_shared.survey import Gnss, RigCamera, Shot, Survey
+from stemwalk_shared.survey import Gnss, Rig, RigCamera, Shot, Survey
 from stemwalk_station.formats.photos.images import open_image, read_image
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.geometry.cameras import Lens
 from stemwalk_station.photogrammetry.matching.features import FEATURE_PX, Features, detect_features
 from stemwalk_station.photogrammetry.pole.model import Mounts, Walk
+from stemwalk_station.photogrammetry.pole.swapped import swapped_shots
 from stemwalk_station.stages.engine.run import Run
 
 _TURN_DEG = {"left": -30.0, "ahead": 0.0, "right": 30.0}
@@ -86,6 +88,39 @@ def find_features(survey: Survey, photos: list[Photo], run: Run) -> list[Feature
             return None
 
     return list(run.each(find, photos))
+
+
+def unswapped(survey: Survey, found: dict[Photo, Features], run: Run) -> dict[Photo, Features]:
+    """Each photo under the camera that took it, in the order of shots and cameras."""
+    if not found:
+        return found
+    walk = gather_walk(survey, list(found), None)
+    swapped = swapped_shots(walk, list(found.values()), is_calibrated(survey.header.rig), run.each)
+    if not swapped.any():
+        return found
+    one, other = sorted({photo.camera for photo in found})
+    stations = sorted({shot.station for shot in compress(walking_order(survey), swapped)})
+    where = "in every shot" if swapped.all() else f"at station{'s' * (len(stations) > 1)} {spans(stations)}"
+    run.assume(
+        f"The {one} and {other} cameras were swapped {where}, as their photos show; each photo was measured "
+        "as the other camera's. Upgrade the pole, and run 'stemwalk-pole self-test' on it."
+    )
+    exchanged = {one: other, other: one}
+    named = {
+        replace(photo, camera=exchanged[photo.camera]) if swapped[photo.shot] else photo: features
+        for photo, features in found.items()
+    }
+    return dict(sorted(named.items(), key=lambda item: (item[0].shot, item[0].camera)))
+
+
+def is_calibrated(rig: Rig) -> bool:
+    return any(camera.distortion or camera.yaw_deg or camera.roll_deg for camera in rig.cameras.values())
+
+
+def spans(numbers: list[int]) -> str:
+    """Sorted stations as "1-4, 9"."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def gnss_origin(shots: list[Shot]) -> np.ndarray | None:
