@@ -189,7 +189,10 @@ def test_doubtful_trees_come_first_and_have_their_photos(walk):
 def test_the_view_has_a_ring_a_stem_and_says_how_to_get_open3d(walk, monkeypatch):
     walk.run()
     scene = plot_scene(walk.out)
-    assert scene.xyz_m[0] == pytest.approx((3, 2, 1.3), abs=0.002)
+    points_m = np.array(sorted([*((x, y, 1.3) for x, y, _ in walk.stems), (6, 6, 0)]))
+    assert np.array(sorted(scene.xyz_m.tolist(), key=lambda xyz: np.round(xyz, 1).tolist())) == pytest.approx(
+        points_m, abs=0.002
+    )
     girths_m = [np.linalg.norm(np.diff(ring, axis=0), axis=1).sum() for ring, _ in scene.lines[:8]]
     assert sorted(100 * np.array(girths_m) / np.pi) == pytest.approx(
         sorted(d for *_, d in walk.stems), rel=0.002
