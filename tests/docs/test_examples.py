@@ -6,7 +6,6 @@ A new example needs nothing more, unless it names a new input: then add a maker 
 
 import _thread
 import ast
-import http.client
 import re
 import shlex
 import subprocess
@@ -17,6 +16,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import pytest
 from typer.main import get_command
@@ -68,11 +68,8 @@ def parse(words):
 
 
 def get(url):
-    connection = http.client.HTTPConnection("127.0.0.1", urlsplit(url).port, timeout=60)
-    connection.request("GET", "/")
-    status = connection.getresponse().status
-    connection.close()
-    return status
+    with urlopen(f"http://127.0.0.1:{urlsplit(url).port}/?{urlsplit(url).query}", timeout=60) as answer:
+        return answer.status
 
 
 @contextmanager

@@ -1,237 +1,303 @@
-// The review page. Users' text only ever enters it as textContent or as a field's value.
-const $ = (id) => document.getElementById(id);
-const token = document.querySelector('meta[name="token"]').content;
-const form = $("form");
-const FIELDS = ["species", "dbh_cm", "height_m", "status", "tag", "in_plot", "x_m", "y_m"];
-const FIELD_KEYS = { s: "species", d: "dbh_cm", h: "height_m", l: "status", t: "tag", i: "in_plot", m: "x_m", w: "why" };
-const BUTTON_KEYS = { j: "next", arrowdown: "next", k: "previous", arrowup: "previous", enter: "save", y: "accept", x: "drop", r: "repeat", a: "add", u: "undo" };
-const MAP_PX = 400, MARGIN_PX = 24;
+// The review page: which tree is shown, what is typed for it, and saving.
+import { keyboard } from "./review_keys.js?token={token}";
+import { NoAnswer, ask, deliver, isMine, memory, newId } from "./review_link.js?token={token}";
+import { $, confirmed, drawEdits, drawMap, drawPictures, drawTrees, element, shown } from "./review_views.js?token={token}";
 
-let state, chosen, order = [], draft = null, lastSpecies = "", busy = false, mapView, poll;
+const form = $("form");
+const FIELDS = ["species", "dbh_cm", "height_m", "status", "tag", "in_plot", "x_m", "y_m", "why"];
+const NEW = "new";  // in place of the id of a tree that is being added
+const POLL_MS = 1000, DOUBLE_TAP_MS = 400;
+
+let state, chosen, lastChosen, order = [], lastSpecies = "", busy = true, offline = null, placeAt, drawn;
+let gone;  // the tree on show, if another window has taken it away: what is typed must not land on another
+let turn = 0;  // rises with every save, so that an answer from before it is known to be stale
 const pictures = new Map();
 
 const treeOf = (id) => state.trees.find((tree) => tree.tree_id === id);
-const current = () => draft ?? treeOf(chosen);
 const isPossible = (tree) => tree?.tree_id < 0;  // undecided, or dismissed
-const shown = (value) => String(value ?? "");
+const titleOf = (tree) => (tree.tree_id === NEW ? "New tree" : `${isPossible(tree) ? "Possible stem" : "Tree"} ${tree.label}`);
+const neighbour = (step) => order.at((order.indexOf(lastChosen) + step) % order.length);
+const lastOwn = (undone) => state.edits.filter((edit) => edit.undone === undone && isMine(edit.request)).sort((a, b) => (a.request < b.request ? -1 : 1)).at(-1);
 
-async function ask(route, query = {}, body) {
-  const plot = state ? { plot: state.plot } : {};
-  const request = { method: body ? "POST" : "GET", headers: { "X-Review-Token": token }, body: JSON.stringify(body) };
-  const reply = await fetch(`${route}?${new URLSearchParams({ ...plot, ...query })}`, request).catch(() => {
-    throw new Error("stemwalk review is no longer running. Start it again; earlier edits are saved.");
-  });
-  const answer = await reply.json();
-  if (!reply.ok) throw new Error(answer.error);
-  return answer;
+// By tree: the fields that were typed and not saved, and the tree's edits when the typing began.
+const typed = () => (memory.typed[state.plot] ??= {});
+const typedValues = () => typed()[chosen]?.values ?? {};
+const unsaved = () => [...state.trees, { tree_id: NEW }].filter((tree) => typed()[tree.tree_id]);
+
+function current() {
+  if (chosen !== NEW) return treeOf(chosen) ?? gone;
+  const { x_m, y_m } = typedValues(), summary = "Click where it stands on the map, or type x and y.";
+  return { tree_id: NEW, x_m: parseFloat(x_m), y_m: parseFloat(y_m), state: "doubtful", in_plot: true, summary, remarks: [], edits: [] };
 }
 
-function complain(error) {
-  $("error").textContent = error?.message ?? "";
-  $("error").hidden = !error;
+function type(name, value) {
+  const tree = current(), entry = (typed()[chosen] ??= { values: {}, seen: tree.edits });
+  entry.values[name] = value;
+  if (value === (chosen === NEW && name !== "in_plot" ? "" : shown(tree[name]))) delete entry.values[name];
+  if (!Object.keys(entry.values).length) delete typed()[chosen];
+  showStatus();
 }
 
-function element(name, text, attributes = {}, namespace = "http://www.w3.org/1999/xhtml") {
-  const made = document.createElementNS(namespace, name);
-  made.textContent = shown(text);
-  for (const [key, value] of Object.entries(attributes)) made.setAttribute(key, value);
-  return made;
+function complain(text = "") {
+  $("error").textContent = text;
+  $("error").hidden = !text;
 }
-const shape = (name, attributes, text) => element(name, text, attributes, "http://www.w3.org/2000/svg");
 
 function take(next) {
+  if (!next.trees) return Object.assign(state, next), showStatus();
+  const before = next.plot === state?.plot ? state : null;
   // The order is set once, so that the list does not shift under the user's hands.
-  if (next.run !== state?.run || next.plot !== state?.plot) order = [];
+  if (next.run !== before?.run) order = [];
+  if (next.version !== before?.version) pictures.clear();
+  gone = before && current() && { ...current(), remarks: ["It is no longer in the list."] };
   state = next;
-  const ids = state.trees.map((tree) => tree.tree_id);
-  order = [...new Set([...order.filter((id) => ids.includes(id)), ...ids])];
-  if (!ids.includes(chosen)) chosen = order[0];
-  pictures.clear();
+  const ids = new Set(state.trees.map((tree) => tree.tree_id));
+  order = [...new Set([...order.filter((id) => ids.has(id)), ...ids])];
+  if (!before || !ids.has(lastChosen)) lastChosen = order[0];
+  if (!gone) chosen = lastChosen;
+  tellNews(before);
   $("name").textContent = state.name + (state.simulated ? " (simulated)" : "");
   $("plots").hidden = state.plots.length < 2;
   $("plots").replaceChildren(...state.plots.map((name) => new Option(name, name, false, name === state.plot)));
   const species = new Set(state.trees.map((tree) => tree.species).filter(Boolean));
   $("species").replaceChildren(...[...species].sort().map((name) => new Option(name)));
-  $("undo").disabled = !state.can_undo;
-  showProgress(state);
+  drawEdits($("edits"), state.edits, toggle);
   show();
 }
 
-function showProgress({ figures, results, pending }) {
-  $("figures").textContent = figures;
-  $("saved").textContent = results;
-  clearTimeout(poll);
-  if (pending) poll = setTimeout(() => ask("/state").then(showProgress, complain), 700);
+// "Saved" is only ever said of an edit that the server lists.
+function tellNews(before) {
+  const news = state.edits.flatMap(({ number, undone, request, text }) => {
+    const was = before?.edits[number];
+    if (!before || was?.undone === undone) return [];
+    const done = undone ? "Taken back" : was ? "Put back" : "Saved";
+    return [`${isMine(request) ? done : `${done.replace("Saved", "Changed")} in another window`}. ${text}.`];
+  });
+  if (before && before.run !== state.run) news.push("The plot was measured again.");
+  if (news.length || !before) $("news").textContent = news.slice(-3).join(" ");
+}
+
+function showStatus() {
+  const left = unsaved().map(titleOf).join(", ");
+  const lagging = state.pending ? " The result files may lack the last edits: start it again to finish them." : "";
+  const stopped = offline && (offline instanceof NoAnswer ? `${offline.message} What was saved is kept.${lagging}` : offline.message);
+  $("figures").textContent = state.figures + (state.provisional ? " \u00b7 provisional" : "");
+  $("saved").textContent = stopped || (busy ? "Saving\u2026" : left ? `Not saved yet: ${left}.` : state.results);
+  $("saved").classList.toggle("trouble", Boolean(stopped || left) || !/up to date|Updating/.test(state.results));
+  for (const button of document.querySelectorAll("button.saves")) button.disabled = busy;
+  for (const [id, edit] of [["undo", lastOwn(false)], ["redo", lastOwn(true)]]) {
+    $(id).disabled ||= !edit;
+    $(id).title = edit?.text ?? "";
+  }
+  for (const name of FIELDS) form[name].readOnly = busy || (isPossible(current()) && /^[xy]_m$/.test(name));
+  $("save").firstChild.textContent = chosen === NEW ? "Add the tree" : typed()[chosen] ? "Save and go on" : "It is right";
 }
 
 function show() {
-  const tree = current();
-  drawMap();
-  drawList();
+  const tree = current(), trees = new Map(state.trees.map((tree) => [tree.tree_id, tree]));
+  placeAt = drawMap(state, tree);
+  $("map").classList.toggle("adding", chosen === NEW);
+  drawTrees(order.map((id) => trees.get(id)), chosen, (id) => keys.inTurn(() => leaveFor(() => choose(id))));
+  drawEdits($("history"), state.edits.filter((edit) => edit.tree_id === chosen), toggle);
   form.hidden = !tree;
-  $("title").textContent = draft ? "New tree" : tree ? `${isPossible(tree) ? "Possible stem" : "Tree"} ${tree.label}` : "No trees";
-  $("measured").textContent = tree?.summary ?? "Add one with A, then click on the map.";
+  $("title").textContent = tree ? titleOf(tree) : "No trees";
+  $("measured").textContent = tree?.summary ?? "Add one, then click on the map.";
   $("flags").replaceChildren(...(tree?.remarks ?? []).map((remark) => element("li", remark)));
-  $("history").replaceChildren(...(tree?.history ?? []).map((line) => element("li", line)));
-  for (const name of FIELDS) form[name].value = shown(tree?.[name]);
+  for (const name of FIELDS) {
+    const value = typedValues()[name] ?? (chosen === NEW && name !== "in_plot" ? "" : shown(tree?.[name]));
+    if (form[name].value !== value) form[name].value = value;
+  }
   form.height_m.placeholder = shown(tree?.estimated_height);
-  form.why.value = "";
-  $("drop").firstChild.textContent = draft ? "Cancel" : isPossible(tree) ? "Dismiss" : tree?.state === "dropped" ? "Restore" : "Drop";
+  $("drop").firstChild.textContent = chosen === NEW ? "Cancel" : isPossible(tree) ? "Dismiss" : tree?.state === "dropped" ? "Restore" : "Drop";
   $("accept").hidden = !isPossible(tree);
-  $("save").hidden = form.x_m.readOnly = form.y_m.readOnly = isPossible(tree);
+  $("save").hidden = !tree || isPossible(tree);
+  $("drop").hidden = !tree;
   $("repeat").firstChild.textContent = `Also ${lastSpecies}`;
-  $("repeat").hidden = !lastSpecies;
-  $("pictures").replaceChildren();
-  if (tree && !draft) showPictures(chosen).catch(complain);
+  $("repeat").hidden = !tree || !lastSpecies;
+  showStatus();
+  showPictures();
 }
 
 function picturesOf(id) {
-  if (!pictures.has(id)) pictures.set(id, ask("/pictures", { tree: id }));
+  const forget = () => void pictures.delete(id);
+  if (!pictures.has(id)) pictures.set(id, ask("/pictures", { plot: state.plot, tree: id }).catch((error) => (
+    error instanceof NoAnswer ? forget() : { figures: [{ svg: "", caption: error.message }] }
+  )));
   return pictures.get(id);
 }
 
-async function showPictures(id) {
-  const { figures } = await picturesOf(id);
-  if (id !== chosen || draft) return;
-  $("pictures").replaceChildren(...figures.map(({ svg, caption }) => {
-    const figure = element("figure");
-    figure.innerHTML = svg;
-    figure.append(element("figcaption", caption));
-    return figure;
-  }));
-  await picturesOf(neighbour(1));
+async function showPictures() {
+  const wanted = () => `${state.plot} ${chosen} ${state.version}`, asked = wanted();
+  if (drawn === asked) return;
+  if (!drawn?.startsWith(`${state.plot} ${chosen} `)) drawPictures([]), (drawn = null);
+  const answer = treeOf(chosen) && (await picturesOf(chosen));
+  if (!answer || asked !== wanted()) return;
+  drawPictures(answer.figures);
+  drawn = asked;
+  picturesOf(neighbour(1));
 }
 
-function drawList() {
-  const trees = new Map(state.trees.map((tree) => [tree.tree_id, tree]));
-  $("rows").replaceChildren(...order.map((id) => {
-    const tree = trees.get(id);
-    const row = element("tr", "", { class: `${tree.state} ${id === chosen ? "chosen" : ""}` });
-    row.append(element("td", tree.label, { class: "n" }), element("td", tree.dbh_cm?.toFixed(1), { class: "n" }));
-    row.append(element("td", tree.species), element("td", tree.state === "plain" ? "" : tree.state));
-    row.onclick = () => choose(id);
-    return row;
-  }));
+function choose(id) {
+  [chosen, gone] = [id, undefined];
+  if (id !== NEW) lastChosen = id;
+  document.activeElement.blur();
+  complain();
+  show();
   const row = $("rows").querySelector(".chosen");
   if (row) $("queue").scrollTop = row.offsetTop - $("queue").clientHeight / 2;
 }
 
-function drawMap() {
-  const places = [...state.trees.map((tree) => [tree.x_m, tree.y_m]), ...state.boundary.flat(), ...state.route];
-  const [xs, ys] = [0, 1].map((axis) => (places.length ? places.map((place) => place[axis]) : [0]).sort((a, b) => a - b));
-  const scale = (MAP_PX - 2 * MARGIN_PX) / Math.max(xs.at(-1) - xs[0], ys.at(-1) - ys[0], 4);
-  mapView = { scale, x: (xs[0] + xs.at(-1)) / 2, y: (ys[0] + ys.at(-1)) / 2 };
-  const px = ([x, y]) => [MAP_PX / 2 + (x - mapView.x) * scale, MAP_PX / 2 - (y - mapView.y) * scale];
-  const line = (points) => (points.length ? `M${points.map(px).join("L")}` : "");
-  const parts = [shape("path", { d: line(state.route), class: "route" }), shape("path", { d: state.boundary.map(line).join("") })];
-  for (const tree of draft ? [...state.trees, draft] : state.trees) {
-    const [cx, cy] = px([tree.x_m, tree.y_m]);
-    const r = Math.min(14, Math.max(3, (scale * (tree.dbh_cm ?? 0)) / 100));
-    parts.push(shape("circle", { cx, cy, r, class: tree.state }));
-    if (tree === current()) parts.push(shape("circle", { cx, cy, r: r + 4, class: "chosen" }));
-    if (state.trees.length <= 120) parts.push(shape("text", { x: cx + r + 5, y: cy + 4 }, tree.label));
-  }
-  const bar = [1, 2, 5, 10, 20, 50, 100, 200, 500].find((metres) => metres * scale > 35) ?? 1000;
-  parts.push(shape("path", { d: `M8 ${MAP_PX - 13}v5h${bar * scale}v-5` }));
-  parts.push(shape("text", { x: bar * scale + 14, y: MAP_PX - 7 }, `${bar} m`));
-  if (state.has_north) parts.push(shape("text", { x: MAP_PX - 30, y: MAP_PX - 7 }, "N \u2191"));
-  $("map").setAttribute("viewBox", `0 0 ${MAP_PX} ${MAP_PX}`);
-  $("map").replaceChildren(...parts);
-}
-
-function choose(id) {
-  [chosen, draft] = [id, null];
-  $("map").classList.remove("adding");
-  document.activeElement.blur();
-  complain();
-  show();
-}
-
-const neighbour = (step) => order.at((order.indexOf(chosen) + step) % order.length);
-
-async function send(action, values = {}, goOn = false) {
-  if (busy) return;
+// One request at a time. `then` gets the id of the tree that it concerned, once it is saved.
+async function send(action, then) {
+  const request = { ...action, id: newId(), run: state.run }, plot = { plot: state.plot };
+  const unusedKeys = () => keys.forget().replace(/.+/, "These keys came meanwhile, and were not used: $&");
+  const onSilence = (error) => complain(`${error.message} This edit is not confirmed yet; trying again.`);
+  let answer;
   busy = true;
+  turn += 1;
+  showStatus();
   try {
-    const next = await ask("/edit", {}, { action, tree_id: chosen, values, why: form.why.value, run: state.run });
-    lastSpecies = values.species || lastSpecies;
-    [chosen, draft] = [goOn ? neighbour(1) : next.edited, null];
-    take(next);
-    choose(chosen);
+    do {
+      request.sure = answer?.questions;
+      answer = await deliver(plot, request, onSilence);
+      offline = null;
+      complain();
+      take(answer);
+    } while (answer.questions.length && (await confirmed(answer.questions, unusedKeys())));
   } catch (error) {
-    complain(error);
-  } finally {
-    busy = false;
+    answer = null;
+    complain(`${error.message} ${unusedKeys()}`);
   }
+  busy = false;
+  showStatus();
+  if (answer && !answer.questions.length) then(answer.edited);
+  else if (document.activeElement.form) document.activeElement.select?.();
+  keys.resume();
 }
 
-form.onsubmit = (event) => {
-  event.preventDefault();
+function save(then) {
   const tree = current();
-  const changed = FIELDS.filter((name) => form[name].value.trim() !== shown(tree[name]));
-  if (draft || changed.includes("x_m") || changed.includes("y_m")) changed.push("x_m", "y_m");
-  const values = Object.fromEntries(changed.map((name) => [name, form[name].value]));
-  send(draft ? "add" : isPossible(tree) ? "accept" : "change", values, !draft);
-};
+  if (!tree) return;
+  const { why = "", ...values } = typedValues(), { tree_id } = tree, next = neighbour(1);
+  if (tree_id === NEW || "x_m" in values || "y_m" in values) Object.assign(values, { x_m: form.x_m.value, y_m: form.y_m.value });
+  const action = tree_id === NEW ? "add" : isPossible(tree) ? "accept" : "change";
+  send({ action, tree_id, values, why, seen: typed()[tree_id]?.seen ?? tree.edits }, (id) => {
+    delete typed()[tree_id];
+    lastSpecies = values.species?.trim() || lastSpecies;
+    if (then) then();
+    else choose(tree_id === NEW || !treeOf(next) ? id ?? lastChosen : next);
+  });
+}
 
-function startDraft(x, y) {
-  const summary = "Click where it stands on the map, or type x and y.";
-  const place = { x_m: x.toFixed(2), y_m: y.toFixed(2) };
-  if (draft) {
-    Object.assign(draft, place);
-    [form.x_m.value, form.y_m.value] = [place.x_m, place.y_m];
-    drawMap();
-  } else {
-    draft = { ...place, state: "doubtful", in_plot: true, summary };
-    $("map").classList.add("adding");
-    show();
-  }
+// What was typed for a tree is saved on leaving it. For a possible or a new one that would decide too much, so it waits.
+function leaveFor(go) {
+  if (chosen > 0 && treeOf(chosen) && Object.keys(typedValues()).some((name) => name !== "why")) save(go);
+  else go();
+}
+
+function toggle(edit) {
+  if (edit) send({ action: edit.undone ? "redo" : "undo", edit: edit.number }, (id) => choose(id ?? lastChosen));
+}
+
+function placeNew({ x, y }) {
+  type("x_m", x.toFixed(2));
+  type("y_m", y.toFixed(2));
+  show();
   form.dbh_cm.focus({ preventScroll: true });
 }
 
-$("map").onclick = (event) => {
-  const point = new DOMPoint(event.clientX, event.clientY).matrixTransform($("map").getScreenCTM().inverse());
-  const x = mapView.x + (point.x - MAP_PX / 2) / mapView.scale, y = mapView.y - (point.y - MAP_PX / 2) / mapView.scale;
-  if (draft) return startDraft(x, y);
-  const away = (tree) => Math.hypot(tree.x_m - x, tree.y_m - y);
-  if (state.trees.length) choose(state.trees.reduce((a, b) => (away(b) < away(a) ? b : a)).tree_id);
-};
-$("add").onclick = () => startDraft(mapView.x, mapView.y);
-$("next").onclick = () => choose(neighbour(1));
-$("previous").onclick = () => choose(neighbour(-1));
-$("undo").onclick = () => send("undo");
-$("repeat").onclick = () => {
-  if (!lastSpecies || !current()) return;
-  form.species.value = lastSpecies;
-  form.requestSubmit();
-};
-$("accept").onclick = () => isPossible(current()) && form.requestSubmit();
-$("drop").onclick = () => {
-  if (draft || !current()) choose(chosen);
-  else if (isPossible(current())) send("dismiss", {}, true);
-  else if (current().state === "dropped") send("restore");
-  else send("drop", {}, true);
-};
-$("plots").onchange = () => {
-  [chosen, draft] = [undefined, null];
-  ask("/state", { plot: $("plots").value }).then(take).then(() => choose(chosen), complain);
-};
-
-document.onkeydown = (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey || !state) return;
-  const key = event.key.toLowerCase();
-  if (key === "escape") return choose(chosen);
-  if (key === "enter" && event.target === form.in_plot) return form.requestSubmit();
-  if (event.target.matches("input, select") || (key === "enter" && event.target.matches("button"))) return;
-  if (!current() && !"au".includes(key)) return;
+const actions = {
+  save: () => save(),
   // Enter runs down a list of trees; it must not accept a possible stem on the way.
-  if (key === "enter" && isPossible(current())) return;
-  if (key in FIELD_KEYS) {
-    form[FIELD_KEYS[key]].focus();
-    form[FIELD_KEYS[key]].select?.();
-  } else if (key in BUTTON_KEYS) $(BUTTON_KEYS[key]).click();
-  else return;
-  event.preventDefault();
+  check: () => isPossible(current()) || save(),
+  accept: () => isPossible(current()) && save(),
+  next: () => leaveFor(() => choose(neighbour(1))),
+  previous: () => leaveFor(() => choose(neighbour(-1))),
+  undo: () => toggle(lastOwn(false)),
+  redo: () => toggle(lastOwn(true)),
+  add: () => leaveFor(() => {
+    choose(NEW);
+    if (typed()[NEW]) form.dbh_cm.focus();
+    else placeNew(placeAt());
+  }),
+  discard() {
+    delete typed()[chosen];
+    choose(lastChosen);
+  },
+  repeat() {
+    if (!lastSpecies || !current()) return;
+    type("species", (form.species.value = lastSpecies));
+    if (typed()[chosen] || isPossible(current())) save();
+    else actions.next();  // it has that species already, and a save of nothing would mark it as checked
+  },
+  drop() {
+    const tree = current(), next = neighbour(1);
+    if (!tree || chosen === NEW) return actions.discard();
+    const action = isPossible(tree) ? "dismiss" : tree.state === "dropped" ? "restore" : "drop";
+    send({ action, tree_id: chosen, why: form.why.value, seen: tree.edits }, () => {
+      if (typed()[chosen]) (typed()[chosen].seen = current().edits), type("why", "");
+      choose(action === "restore" || !treeOf(next) ? chosen : next);
+    });
+  },
 };
+const keys = keyboard(form, actions, () => busy);
 
-ask("/state").then(take, complain);
+for (const id of ["accept", "next", "previous", "undo", "redo", "add", "repeat", "drop"]) $(id).onclick = () => keys.inTurn(actions[id]);
+form.oninput = ({ target }) => type(target.name, target.value);
+form.onsubmit = (event) => (event.preventDefault(), keys.inTurn(actions.save));
+form.onpointerdown = ({ target }) => target.name && keys.inTurn(() => target.focus());
+
+// By the second click of a double one, the button may act on the next tree.
+let lastTap = -Infinity;
+document.addEventListener("click", (event) => {
+  const isTap = event.pointerType === "touch", isDouble = event.detail > 1 || (isTap && event.timeStamp - lastTap < DOUBLE_TAP_MS);
+  if (isTap) lastTap = event.timeStamp;
+  if (isDouble && event.target.closest(".saves, #sure")) event.stopPropagation(), event.preventDefault();
+}, true);
+
+$("map").onclick = (event) => {
+  const { x, y } = placeAt(event), away = (tree) => Math.hypot(tree.x_m - x, tree.y_m - y);
+  keys.inTurn(() => {
+    if (chosen === NEW) placeNew({ x, y });
+    else if (state.trees.length) leaveFor(() => choose(state.trees.reduce((a, b) => (away(b) < away(a) ? b : a)).tree_id));
+  });
+};
+$("plots").onchange = ({ target }) => {
+  const plot = target.value;
+  target.value = state.plot;
+  keys.inTurn(() => leaveFor(() => open({ plot })));
+};
+addEventListener("beforeunload", (event) => state && (busy || unsaved().length) && event.preventDefault());
+
+async function open(query) {
+  busy = true;
+  turn += 1;
+  try {
+    take(await ask("/state", query));
+    memory.plot = state.plot;
+    busy = false;
+    choose(chosen);
+    keys.resume();
+  } catch (error) {
+    complain(error.message);
+    keys.forget();
+    busy = !state;
+  }
+}
+
+// Another tab, another review or a rerun may change the plot, and the server may stop.
+async function poll() {
+  const asked = turn;
+  try {
+    if (!state) await open(memory.plot ? { plot: memory.plot } : {});
+    else if (!busy) {
+      const next = await ask("/state", { plot: state.plot, known: state.version });
+      offline = null;
+      if (asked === turn) take(next), showPictures();
+    }
+  } catch (error) {
+    if (asked === turn) (offline = error), showStatus();
+  }
+  setTimeout(poll, POLL_MS);
+}
+poll();

@@ -12,8 +12,9 @@ from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.report.page import number
 from stemwalk_station.report.sections import section_picture
-from stemwalk_station.stems import flags
+from stemwalk_station.stand.records import Figures
 from stemwalk_station.treelist import trees as words
+from stemwalk_station.treelist.doubts import doubts_of, is_checked
 from stemwalk_station.treelist.edits import Edit, describe, value_of
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree
@@ -28,44 +29,28 @@ _STATES = (
     "dismissed",
 )  # in the order of review
 _FIELDS = ("x_m", "y_m", "dbh_cm", "height_m", "species", "status", "tag", "in_plot")
-_NO_DOUBT = {flags.FORK, flags.SWELLING, words.HEIGHT_ENTERED, words.DBH_TAPED}
-_WIDE_ERROR = 0.05  # of the DBH
-_NEAR_LINE_M = 0.1
+# The form and the history show as much.
+_NOT_TOLD = {words.EDITED, words.CHECKED, words.ADDED, "height_from_curve"}
 _USUAL_DIAMETER_M = 0.3  # frames the photos of a stem that has none
 
 
-def plot_state(trees: list[Tree], edits: list[Edit], plot: SavedPlot) -> dict[str, Any]:
+def plot_state(trees: list[Tree], edits: list[Edit], plot: SavedPlot, figures: Figures) -> dict[str, Any]:
     layout = plot.layout
-    xy_m = np.array([tree.xyz_m[:2] for tree in trees]).reshape(-1, 2)
-    depths_m = np.abs(layout.boundary.depth_m(xy_m)) if layout.boundary else np.full(len(trees), np.inf)
-    rows = [
-        _row(tree, edits, depth_m, plot.why_possible(tree))
-        for tree, depth_m in zip(trees, depths_m, strict=True)
-    ]
+    rows = [_row(tree, plot.why_possible(tree)) for tree in trees]
+    tree_of = {number: tree for tree in trees for number in tree.edits}
     return {
+        "name": plot.name,
+        "simulated": plot.simulated,
+        "run": plot.run,
+        "figures": _headline(figures) if plot.quality.has_scale else "",
         "trees": sorted(
             rows, key=lambda row: (_STATES.index(row["state"]), -row["doubt"], abs(row["tree_id"]))
         ),
+        "edits": [_edit_row(number, edit, tree_of.get(number)) for number, edit in enumerate(edits)],
         "boundary": [ring.round(2).tolist() for ring in layout.boundary.rings] if layout.boundary else [],
         "route": layout.route_m[:, :2].round(2).tolist(),
         "has_north": layout.north_deg is not None,
-        "can_undo": any(not edit.undone for edit in edits),
     }
-
-
-def headline(summary: dict[str, Any]) -> str:
-    shown = [
-        ("stems", 0, "live stems"),
-        ("stems_per_ha", 0, "per ha"),
-        ("basal_area_m2_ha", 1, "m\N{SUPERSCRIPT TWO}/ha"),
-        ("quadratic_mean_dbh_cm", 1, "cm quadratic mean DBH"),
-    ]
-    parts = [
-        f"{number(summary[key], places)} {unit}"
-        for key, places, unit in shown
-        if summary.get(key) is not None
-    ]
-    return " \N{MIDDLE DOT} ".join(parts + ["provisional"] * bool(summary.get("provisional")))
 
 
 def tree_pictures(
@@ -74,7 +59,9 @@ def tree_pictures(
     """The cross-section as it was fitted, then photos that show the DBH as it stands now."""
     breast = tree.stem.breast
     fit = breast and f"{breast.shape.capitalize()} in amber, through {breast.count} points or edges."
-    figures = [{"svg": section_picture(breast), "caption": fit or "No cross-section was fitted."}]
+    given_cm = None if tree.fit else tree.dbh_cm
+    caption = (fit or "No cross-section was fitted.") + " The DBH in black." * bool(fit and given_cm)
+    figures = [{"svg": section_picture(breast, given_cm=given_cm), "caption": caption}]
     if poses is None:
         return figures
     stem = replace(tree.stem, centre_m=np.append(frame.to_local(tree.xyz_m[:2]), tree.stem.centre_m[2]))
@@ -92,30 +79,52 @@ def tree_pictures(
     return figures
 
 
-def _row(tree: Tree, edits: list[Edit], from_line_m: float, why_possible: str) -> dict[str, Any]:
-    doubts = [words.MEANINGS.get(flag, flag) for flag in tree.flags if flag not in _NO_DOUBT]
-    error = (tree.dbh_se_cm or 0) / (tree.dbh_cm or 1)
-    if error > _WIDE_ERROR:
-        doubts.append(f"The standard error is {error:.0%} of the DBH.")
-    if near_line := from_line_m < _NEAR_LINE_M:
-        doubts.append(f"Its centre is {100 * from_line_m:.0f} cm from the boundary. Check whether it is in.")
-    state = "outside" if not (tree.in_plot or near_line) else "doubtful" if doubts else "plain"
-    state = "dropped" if tree.dropped else "checked" if tree.edits else state
-    if tree.tree_id < 0:
-        state, doubts = "dismissed" if tree.dropped else "possible", []
-    height = tree.height and f"{tree.height.best_m:.1f}, {tree.height.source}"
-    history = [edits[index] for index in tree.edits]
+def _headline(figures: Figures) -> str:
+    shown = [
+        (figures.stems, 0, "live stems"),
+        (figures.stems_per_ha, 0, "per ha"),
+        (figures.basal_area_m2_ha, 1, "m\N{SUPERSCRIPT TWO}/ha"),
+        (figures.quadratic_mean_dbh_cm, 1, "cm quadratic mean DBH"),
+    ]
+    parts = [f"{number(value, places)} {unit}" for value, places, unit in shown if value is not None]
+    return " \N{MIDDLE DOT} ".join(parts)
+
+
+def _row(tree: Tree, why_possible: str) -> dict[str, Any]:
+    doubts = doubts_of(tree) if tree.is_listed else []
+    states = {
+        "dismissed" if tree.dropped else "possible": tree.tree_id < 0,
+        "dropped": tree.dropped,
+        "doubtful": doubts,
+        "outside": not tree.in_plot,
+        "checked": is_checked(tree),
+        "plain": True,
+    }
+    told = [*doubts, *(flag for flag in tree.flags if flag not in doubts and flag not in _NOT_TOLD)]
+    remarks = [why_possible, "Outside the plot, so in no figure." * (not tree.in_plot)]
+    remarks += [words.MEANINGS.get(flag, flag) for flag in told] if tree.tree_id > 0 else []
     return {name: value_of(tree, name) for name in _FIELDS} | {
         "tree_id": tree.tree_id,
         "label": tree.label,
-        "state": state,
-        "doubt": len(doubts) + error if doubts else 0,
+        "state": next(state for state, holds in states.items() if holds),
+        "doubt": len(doubts) + (tree.dbh_se_cm or 0) / (tree.dbh_cm or 1) if doubts else 0,
         "summary": _summary(tree),
-        "remarks": [why_possible] * bool(why_possible)
-        + doubts
-        + [words.MEANINGS[flag] for flag in tree.flags if flag in _NO_DOUBT],
-        "estimated_height": height,
-        "history": [f"{edit.when}: {describe(edit)}" + f" ({edit.why})" * bool(edit.why) for edit in history],
+        "remarks": list(filter(None, remarks)),
+        "estimated_height": tree.height and f"{tree.height.best_m:.1f}, {tree.height.source}",
+        "edits": tree.edits,
+    }
+
+
+def _edit_row(number: int, edit: Edit, tree: Tree | None) -> dict[str, Any]:
+    """`tree` is None for an edit that was taken back, or whose tree is gone."""
+    title = tree.title if tree else f"Tree {edit.tree_id}" if edit.tree_id else "A possible stem"
+    return {
+        "number": number,
+        "tree_id": tree.tree_id if tree else edit.tree_id,
+        "text": f"{title}: {describe(edit)}" + f" ({edit.why})" * bool(edit.why),
+        "when": edit.when,
+        "undone": bool(edit.undone),
+        "request": edit.requests[-1] if edit.requests else "",
     }
 
 

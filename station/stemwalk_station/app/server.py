@@ -1,27 +1,30 @@
-"""The review page's server. It listens on this computer only, and takes edits only from its own page."""
+"""The review page's server. It listens on this computer only, and answers only to who has its token."""
 
 import errno
 import logging
 import secrets
+import signal
 import socket
+import threading
 import time
+import webbrowser
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
 
-from bottle import Bottle, abort, request, response
+from bottle import Bottle, abort, redirect, request, response
 
 from stemwalk_shared.errors import InputError, StemwalkError
 from stemwalk_shared.web import header, json_app, json_body, serving_app
+from stemwalk_station.formats.store.lock import InUseError
 from stemwalk_station.report.page import style
 
 MAX_REQUEST_BYTES = 64 * 1024
-_FILES = {
-    "/": ("review.html", "html"),
-    "/review.js": ("review.js", "javascript"),
-    "/review.css": ("review.css", "css"),
+_FILES = {"/": "review.html"} | {
+    f"/{path.name}": path.name for path in Path(__file__).parent.iterdir() if path.suffix in (".js", ".css")
 }
+_KINDS = {".html": "html", ".js": "javascript", ".css": "css"}
 _POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'none'; base-uri 'none'"
 
 log = logging.getLogger("stemwalk")
@@ -30,7 +33,7 @@ log = logging.getLogger("stemwalk")
 class Reviewed(Protocol):
     """A plot under review. Its methods are called from several threads."""
 
-    def state(self) -> dict[str, Any]: ...
+    def state(self, known: str) -> dict[str, Any]: ...
 
     def pictures(self, tree_id: int) -> dict[str, Any]: ...
 
@@ -38,50 +41,61 @@ class Reviewed(Protocol):
 
 
 @contextmanager
-def serving(plots: Mapping[str, Reviewed], port: int = 0) -> Iterator[str]:
-    """Serve in the background, and yield the page's address."""
+def serving(plots: Mapping[str, Reviewed], port: int = 0, browser: bool = False) -> Iterator[str]:
+    """Serve in the background, and yield the page's address, which holds the token."""
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
         cause = "is in use" if error.errno == errno.EADDRINUSE else f"cannot be used ({error.strerror})"
         raise InputError(f"--port {port}", cause, "Give another, or leave the option out.") from None
     url = f"http://127.0.0.1:{listener.getsockname()[1]}/"
-    app = _guarded_app(url)
+    token, ticket = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
+    app = _guarded_app(token, ticket)
     _add_review_routes(app, plots)
     with serving_app(app, listener, MAX_REQUEST_BYTES):
-        yield url
+        if browser:
+            threading.Thread(target=webbrowser.open, args=[f"{url}?token={ticket}"], daemon=True).start()
+        yield f"{url}?token={token}"
 
 
 def wait_for_ctrl_c() -> None:
+    """A terminal that is closed ends the wait too, and not the process, so that the results are finished."""
+    is_main = threading.current_thread() is threading.main_thread()
+    ends = [getattr(signal, name) for name in ("SIGHUP", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+    ended = []
+    for end in ends if is_main else ():
+        if signal.getsignal(end) != signal.SIG_IGN:  # as under nohup
+            signal.signal(end, lambda number, _: ended.append(number))
     with suppress(KeyboardInterrupt):
-        while True:
-            time.sleep(1)
+        while not ended:
+            time.sleep(0.2)
 
 
-def _guarded_app(url: str) -> Bottle:
-    """The page's files. Every route added to it answers only to the page, which holds the token."""
-    app, token = json_app(_POLICY, _explain), secrets.token_urlsafe(24)
+def _guarded_app(token: str, ticket: str) -> Bottle:
+    """The page's files. Every route added to it answers only to a request that holds the token.
+
+    Other users can read the command line that starts a browser, so that gets a `ticket`, good for once.
+    """
+    app, unused = json_app(_POLICY, _explain), threading.Lock()
 
     @app.hook("before_request")
     def guard() -> None:
         # Another site's name can be made to resolve to this computer, so the name counts too.
         host = header("Host")
-        if host.partition(":")[0] not in ("127.0.0.1", "localhost"):
-            abort(403, f"Open {url}")
-        if request.method == "GET" and request.path in _FILES:
-            return
-        own_origin = header("Origin") == f"http://{host}" or (
-            request.method == "GET" and not header("Origin")
+        own_origin = host.partition(":")[0] in ("127.0.0.1", "localhost") and (
+            header("Origin") == f"http://{host}" or (request.method == "GET" and not header("Origin"))
         )
-        if not (own_origin and secrets.compare_digest(header("X-Review-Token").encode(), token.encode())):
-            abort(403, "Only this server's own page may ask that. Reload the page.")
+        given = (header("X-Review-Token") or request.query.getunicode("token", "")).encode()
+        if own_origin and secrets.compare_digest(given, ticket.encode()) and unused.acquire(blocking=False):
+            redirect(f"/?token={token}")
+        if not (own_origin and secrets.compare_digest(given, token.encode())):
+            abort(403, "Open the whole address that 'stemwalk review' printed when it was last started.")
 
     @app.get(list(_FILES))
     def page_file() -> str:
-        name, kind = _FILES[request.path]
-        response.content_type = f"text/{kind}; charset=utf-8"
-        text = Path(__file__).with_name(name).read_text("utf-8").replace("{token}", token)
-        return (style() if kind == "css" else "") + text
+        path = Path(__file__).with_name(_FILES[request.path])
+        response.content_type = f"text/{_KINDS[path.suffix]}; charset=utf-8"
+        return (style() if path.suffix == ".css" else "") + path.read_text("utf-8").replace("{token}", token)
 
     return app
 
@@ -95,7 +109,8 @@ def _add_review_routes(app: Bottle, plots: Mapping[str, Reviewed]) -> None:
 
     @app.get("/state")
     def state() -> dict[str, Any]:
-        return plots[chosen()].state() | {"plots": list(plots), "plot": chosen()}
+        known = request.query.getunicode("known", "")
+        return plots[chosen()].state(known) | {"plots": list(plots), "plot": chosen()}
 
     @app.get("/pictures")
     def pictures() -> dict[str, Any]:
@@ -106,13 +121,17 @@ def _add_review_routes(app: Bottle, plots: Mapping[str, Reviewed]) -> None:
 
     @app.post("/edit")
     def edit() -> dict[str, Any]:
-        return plots[chosen()].edit(json_body()) | {"plots": list(plots), "plot": chosen()}
+        answer = plots[chosen()].edit(json_body())
+        response.status = 409 if answer["questions"] else 200
+        return answer | {"plots": list(plots), "plot": chosen()}
 
 
 def _explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, InUseError):  # by another review of the folder, for a moment
+        return 503, str(error)
     if isinstance(error, StemwalkError):
         return 400, str(error)
     if isinstance(error, OSError):
-        return 500, f"Not saved: {error.strerror or error}."
+        return 500, f"{error.strerror or error}."
     log.debug("%s %r failed", request.method, request.path, exc_info=error)
     return 500, f"stemwalk failed ({type(error).__name__}: {error}). Please report this."

@@ -12,6 +12,7 @@ from stemwalk_station.report.plot_quality import coverage_blocks, quality_blocks
 from stemwalk_station.report.sections import section_legend, section_picture
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
+from stemwalk_station.treelist.doubts import doubts_of
 from stemwalk_station.treelist.edits import Edit, describe
 from stemwalk_station.treelist.layout import Layout
 from stemwalk_station.treelist.plot import SavedPlot
@@ -35,7 +36,7 @@ _OPTIONS = {
 class PlotReport:
     plot: SavedPlot
     inventory: Inventory
-    trees: list[Tree]  # the rows of `inventory`
+    trees: list[Tree]  # the rows of `inventory`, with its flags
     possible: list[Tree]  # undecided
     dropped: list[Tree]
     edits: list[Edit]
@@ -55,6 +56,10 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
             page.section("Settings", _options(report)),
         ]
         return page.Page(plot.name, sections, subtitle=subtitle, notices=notices)
+    doubtful = [tree for tree in report.trees if doubts_of(tree)]
+    if doubtful:
+        lead = f"{len(doubtful)} of {len(report.trees)} trees {'are' if doubtful[1:] else 'is'} doubtful."
+        notices.append(page.notice("Check each with 'stemwalk review'.", lead=lead, warning=True))
     by_species = stand["stem_map"].body if len(set(inventory.trees.species) - {""}) > 1 else None
     sections = [
         stand["summary"],
@@ -64,6 +69,7 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
             by_species,
             _points(layout),
         ),
+        page.section("Doubtful trees", *_doubtful_trees(doubtful, units)),
         page.section("Possible stems", *_possible_stems(report, units)),
         *(stand[name] for name in ("diameters", "height_curve", "stand_table", "structure")),
         page.section("Trees", stand["trees"].body, *_flags(inventory)),
@@ -92,6 +98,22 @@ def _how_to_scale(kind: str) -> Markup:
     return page.join([page.paragraph(lead), page.bullets(ways)])
 
 
+def _doubtful_trees(trees: list[Tree], units: Units) -> Iterator[Markup]:
+    if not trees:
+        return
+    yield page.paragraph("Those in the plot count as they are listed, until review says otherwise.")
+    rows = (
+        [
+            tree.tree_id,
+            units.dbh.text(_as_listed(tree.dbh_cm)),
+            "yes" if tree.in_plot else "no",
+            " ".join(MEANINGS[flag] for flag in doubts_of(tree)),
+        ]
+        for tree in trees
+    )
+    yield page.table(["Tree", f"DBH ({units.dbh.label})", "In plot", "Why"], rows, full_list="trees.csv")
+
+
 def _possible_stems(report: PlotReport, units: Units) -> Iterator[Markup]:
     if not report.possible:
         return
@@ -118,14 +140,17 @@ def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
     if not len(rows):
         return
     yield page.paragraph("Each stem at breast height, cut at right angles to its axis.", soft=True)
-    yield section_legend(from_photos=report.plot.kind != "cloud")
+    yield section_legend(
+        from_photos=report.plot.kind != "cloud",
+        any_given=any(tree.dbh_cm and not tree.fit for tree in report.trees),
+    )
     inches = units.dbh.label == "in"
     yield page.gallery(
         page.figure(
-            section_picture(report.trees[row].stem.breast, inches=inches),
-            _caption(report.trees[row], listed.in_plot[row], units),
+            section_picture(tree.stem.breast, inches=inches, given_cm=None if tree.fit else tree.dbh_cm),
+            _caption(tree, units),
         )
-        for row in rows
+        for tree in (report.trees[row] for row in rows)
     )
     if len(listed) > len(rows):
         yield page.paragraph(
@@ -133,15 +158,21 @@ def _cross_sections(report: PlotReport, units: Units) -> Iterator[Markup]:
         )
 
 
-def _caption(tree: Tree, in_plot: bool, units: Units) -> Markup:
-    breast, size = tree.stem.breast, ""
-    remarks = [flag.replace("_", " ") for flag in tree.flags] + ["outside"] * (not in_plot)
+def _caption(tree: Tree, units: Units) -> Markup:
+    """It leads with the DBH of the tree list, which need not be the fit's."""
+    breast, dbh = tree.stem.breast, units.dbh
+    remarks = [flag.replace("_", " ") for flag in tree.flags if flag != "height_from_curve"]
+    error = f" \u00b1 {dbh.text(_as_listed(tree.dbh_se_cm))}" * bool(tree.fit)
+    size = f"{dbh.text(_as_listed(tree.dbh_cm))}{error} {dbh.label}" * bool(tree.dbh_cm)
     if breast:
-        # Rounded first as in the tree list, or the last digits of the two could differ.
-        dbh, error = map(units.dbh.text, np.round([breast.diameter_cm, breast.se_cm], 2))
-        size = f"{dbh} \u00b1 {error} {units.dbh.label}"
-        remarks.insert(0, f"{breast.shape}, {breast.arc_deg:.0f}\u00b0 seen")
-    return Markup("<b>Tree {}</b> {}<br>{}").format(tree.tree_id, size, ", ".join(remarks))
+        remarks.insert(0, f"{breast.shape}, {breast.arc_deg:.0f}\u00b0 seen" if tree.fit else "fit not used")
+    text = ", ".join(remarks + ["outside"] * (not tree.in_plot))
+    return Markup("<b>Tree {}</b> {}<br>{}").format(tree.tree_id, size, text)
+
+
+def _as_listed(length_cm: float | None) -> float | None:
+    """Rounded first as in the tree list, or the last digits of the two could differ."""
+    return length_cm and float(np.round(length_cm, 2))
 
 
 def _flags(inventory: Inventory) -> Iterator[Markup]:

@@ -12,28 +12,34 @@ _MOST_POINTS, _MOST_TANGENTS = 500, 120
 _INCH_M = 0.0254
 
 
-def section_legend(from_photos: bool) -> Markup:
+def section_legend(from_photos: bool, any_given: bool) -> Markup:
     keys = [("fitted outline", AMBER, "line"), ("points", GREEN, "dot")]
     keys += [("edges in photos", BLUE, "line")] * from_photos
+    keys += [("DBH as typed or taped", INK, "line")] * any_given
     return Markup('<div class="legend">{}</div>').format(Markup().join(drawing.key(*key) for key in keys))
 
 
-def section_picture(section: Section | None, *, inches: bool = False) -> Markup:
-    """Each is drawn to its own scale, and has a bar to say which."""
+def section_picture(
+    section: Section | None, *, inches: bool = False, given_cm: float | None = None
+) -> Markup:
+    """Each has its own scale, and a bar to say which. `given_cm` is a DBH that replaces the fit."""
     parts = [f'<rect width="{_SIDE_PX}" height="{_SIDE_PX}" rx="6" fill="#f7f8f3"/>']
     if section is None:
-        parts.append(drawing.text(_SIDE_PX / 2, _SIDE_PX / 2 + 4, "not measured"))
+        parts.append(drawing.text(_SIDE_PX / 2, _SIDE_PX / 2 + 4, "no fit" if given_cm else "not measured"))
         return drawing.svg("cut", (_SIDE_PX, _SIDE_PX), parts, "No cross-section", [])
-    radius_m = section.diameter_cm / 200
+    radius_m = max(section.diameter_cm, given_cm or 0) / 200
     px_per_m = _SIDE_PX / 2 / max(1.5 * radius_m, radius_m + 0.03)
 
     def to_px(xy_m: np.ndarray) -> np.ndarray:
         return xy_m * (px_per_m, -px_per_m) + _SIDE_PX / 2
 
     turns = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-    circle_m = radius_m * np.column_stack([np.cos(turns), np.sin(turns)])
-    outline_m = section.outline_m if len(section.outline_m) else circle_m
-    parts.append(drawing.stroke(drawing.path_data(to_px(outline_m), closed=True), AMBER, 1.8))
+    ring_m = np.column_stack([np.cos(turns), np.sin(turns)]) / 200  # for a diameter of 1 cm
+    outline_m = section.outline_m if len(section.outline_m) else section.diameter_cm * ring_m
+    outline = drawing.path_data(to_px(outline_m), closed=True)
+    parts.append(drawing.stroke(outline, AMBER, 1.8, extra='opacity=".35"' if given_cm else ""))
+    if given_cm:
+        parts.append(drawing.stroke(drawing.path_data(to_px(given_cm * ring_m), closed=True), INK, 1.8))
     points = to_px(_some(section.points_m, _MOST_POINTS))
     parts.append(drawing.dots(points[((points > 0) & (points < _SIDE_PX)).all(axis=1)], GREEN, 1.1, 0.75))
     feet_m = _some(section.tangents_m, _MOST_TANGENTS)

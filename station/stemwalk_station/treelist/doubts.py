@@ -1,6 +1,7 @@
-"""Why a measured plot is provisional, beyond what holds for any tree list. Each reason says what to do."""
+"""Which of a measured plot's trees are doubtful, and why it is provisional. Each reason says what to do."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -9,6 +10,8 @@ from stemwalk_station.stand.equations import basal_area_m2
 from stemwalk_station.stand.records import Inventory, TreeList
 from stemwalk_station.stand.status import DEAD, GONE, states_of
 from stemwalk_station.stand.tally import tally
+from stemwalk_station.stems import flags
+from stemwalk_station.treelist import trees as words
 from stemwalk_station.treelist.coverage import GOOD
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import FieldRecord, Tree
@@ -21,6 +24,35 @@ _LEAST_GOOD_SHARE = 0.5  # of the ground inside such a route
 _LEAST_PLACED_SHARE = 0.7  # of the photos, where no boundary shows whether the rest were needed
 _FEWEST_TAPED, _TAPE_SIGMAS = 4, 3.0  # for a bias to be more than the tape's own scatter
 _USUAL_DBH_CM = 20.0  # for a stem without one, in a plot that has no other
+_OF_THE_FIT = {*flags.MEANINGS, words.UNMEASURED, words.TAPE_DIFFERS, words.WIDE_ERROR} - {
+    flags.FORK,
+    flags.SWELLING,
+    flags.BROKEN_TOP,
+}
+_OF_THE_LINE = {"near_boundary", "on_boundary"}
+
+
+def as_counted(trees: list[Tree], inventory: Inventory) -> list[Tree]:
+    """With the flags and the place in or out that `trees.csv` gives the listed ones."""
+    listed = inventory.trees
+    rows = {
+        tree_id: {"in_plot": bool(inside), "flags": text.split(";") if text else []}
+        for tree_id, inside, text in zip(listed.tree_id, listed.in_plot, listed.flags, strict=True)
+    }
+    return [replace(tree, **rows.get(tree.tree_id, {})) for tree in trees]
+
+
+def doubts_of(tree: Tree) -> list[str]:
+    """The flags of a tree `as_counted` that nobody has settled. A species or a tag settles none."""
+    open_flags = set() if "in_plot" in tree.edited else set(_OF_THE_LINE)
+    if tree.in_plot and not (words.DBH_ENTERED in tree.flags or tree.dbh_is_taped):
+        open_flags |= _OF_THE_FIT
+    return [flag for flag in tree.flags if flag in open_flags and not tree.checked]
+
+
+def is_checked(tree: Tree) -> bool:
+    """Whether somebody has vouched for the stem in review: found it right, sized it, or put it there."""
+    return tree.checked or words.DBH_ENTERED in tree.flags or tree.index is None
 
 
 def recording_doubts(plot: SavedPlot, trees: list[Tree]) -> Iterator[str]:
@@ -35,7 +67,7 @@ def recording_doubts(plot: SavedPlot, trees: list[Tree]) -> Iterator[str]:
         yield "The sources of scale disagree, so every diameter may be off. Check them, and tape a few stems."
     if quality.photos is None:
         return
-    if len(trees) < _FEWEST_STEMS and not (trees and all(tree.edits for tree in trees)):
+    if len(trees) < _FEWEST_STEMS and not (trees and all(map(is_checked, trees))):
         yield (
             f"The photos gave {_stems(len(trees))}, too few for a plot. If more stand there, photograph them "
             "again from nearer and from all sides. If not, check each in 'stemwalk review'."

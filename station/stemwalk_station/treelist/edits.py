@@ -33,6 +33,7 @@ class Edit:
     original: dict[str, Any] = field(default_factory=dict)
     why: str = ""
     undone: str | None = None  # when it was taken back
+    requests: list[str] = field(default_factory=list)  # the ids of those that made, undid and redid it
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,8 @@ def apply_edits(
         tree.edited.update(values)
         if edit.action != "change":
             tree.dropped = edit.action in ("drop", "dismiss")
+        elif not values:
+            tree.checked = True
         if xy_m is not None:
             tree.xyz_m = np.append(xy_m, tree.xyz_m[2])
         for name in values.keys() - {"x_m", "y_m"}:

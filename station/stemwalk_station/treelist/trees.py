@@ -9,7 +9,8 @@ from stemwalk_station.stems.records import Height, Section, Stem
 
 UNMEASURED = "unmeasured"
 TAPE_DIFFERS = "tape_differs"
-EDITED = "edited"
+WIDE_ERROR = "wide_error"
+EDITED, CHECKED = "edited", "checked"
 DBH_ENTERED = "dbh_entered"
 HEIGHT_ENTERED = "height_entered"
 ADDED, ACCEPTED = "added", "accepted"
@@ -19,6 +20,8 @@ CALLED_IN, CALLED_OUT = "called_in", "called_out"
 MEANINGS = flags.MEANINGS | {
     UNMEASURED: "Found, but it has no DBH.",
     TAPE_DIFFERS: "The taped diameter differs by more than 2 cm and three standard errors.",
+    WIDE_ERROR: "The standard error is over 5% of the DBH.",
+    CHECKED: "Looked at in review, and found right.",
     EDITED: "Changed in review. edits.json holds the original values.",
     DBH_ENTERED: "The DBH was typed in during review, and has no standard error.",
     HEIGHT_ENTERED: "The height was measured in the field.",
@@ -70,6 +73,7 @@ class Tree:
     dropped: bool = False  # or dismissed
     possible: int | None = None  # its number among the possible stems, from 1
     dbh_is_taped: bool = False
+    checked: bool = False  # found right in review
     edited: set[str] = field(default_factory=set)  # the columns that were set in review
     edits: list[int] = field(default_factory=list)  # which edits concern it, from 0
 
@@ -86,6 +90,10 @@ class Tree:
     @property
     def label(self) -> str:
         return str(self.tree_id) if self.tree_id > 0 else f"P{self.possible}"
+
+    @property
+    def title(self) -> str:
+        return f"{'Tree' if self.tree_id > 0 else 'Possible stem'} {self.label}"
 
     @property
     def fit(self) -> Section | None:

@@ -91,4 +91,5 @@ def _edit(entry: Any, maps: int) -> Edit:
         original=original,
         why=str(entry.get("why", "")),
         undone=str(entry["undone"]) if entry.get("undone") else None,
+        requests=[str(request) for request in entry.get("requests", ())],
     )

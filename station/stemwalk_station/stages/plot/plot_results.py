@@ -15,18 +15,17 @@ from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.plot import PlotReport, plot_report
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees
+from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees, site_of
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, TERRAIN, unlabel_dropped
 from stemwalk_station.stages.plot.saved_plot import SAVED, find_photos, open_plot, save_plot
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
-from stemwalk_station.stand.records import Inventory, Site
+from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
-from stemwalk_station.treelist.doubts import figure_doubts, recording_doubts
+from stemwalk_station.treelist.doubts import as_counted, figure_doubts, recording_doubts
 from stemwalk_station.treelist.edits import Edits
 from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import Tree, tape_check
 
-_STEM_POSITION_SE_M = 0.05
 EXPLAIN = "explain"
 
 
@@ -58,25 +57,16 @@ def refresh_results(folder: Path) -> None:
 def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: Path) -> dict[str, Any]:
     """Finish the run, and give its summary. `cloud` is the one that was saved with the plot."""
     every_tree, missed = list_trees(saved, edits, results.folder, run)
-    trees, layout = [tree for tree in every_tree if tree.is_listed], saved.layout
+    trees = [tree for tree in every_tree if tree.is_listed]
     possible = [tree for tree in every_tree if tree.is_undecided]
     dropped = {tree.tree_id for tree in every_tree if tree.dropped and tree.index is not None}
     unlabel_dropped(results, saved, cloud, dropped)
 
-    # A boundary from elsewhere meets the stems only as well as the plot is placed on the Earth.
-    placing_m = saved.quality.position_se_m if layout.boundary_source == "--boundary" else None
-    site = Site(
-        boundary=layout.boundary,
-        frame=saved.frame,
-        centre_m=layout.centre_m,
-        unseen_share=layout.unseen_share,
-        declared_area_m2=layout.declared_area_m2,
-        doubts=tuple(layout.doubts),
-        position_error_m=float(np.hypot(_STEM_POSITION_SE_M, placing_m or 0)),
-    )
     # Without a scale the list is empty for that reason alone, and what a stand would be told is noise.
     listener = run if saved.quality.has_scale else Run(results.cache, quiet=True)
-    outcome = stand_results(as_tree_list(trees, saved), site, saved.protocol, listener, _fits(trees))
+    outcome = stand_results(
+        as_tree_list(trees, saved), site_of(saved), saved.protocol, listener, _fits(trees)
+    )
     inventory = outcome.inventory
     listener.repeat(Remarks(doubts=list(figure_doubts(inventory, trees, possible, missed))))
     run.repeat(Remarks(doubts=list(recording_doubts(saved, trees))))
@@ -88,7 +78,7 @@ def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: P
     report = PlotReport(
         plot=saved,
         inventory=inventory,
-        trees=trees,
+        trees=as_counted(trees, inventory),
         possible=possible,
         dropped=[tree for tree in every_tree if tree.dropped],
         edits=edits.edits,

@@ -13,7 +13,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.edits import EDITS
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.field_sheet import merge_sheet
-from stemwalk_station.stand.records import TreeList
+from stemwalk_station.stand.records import Site, TreeList
 from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
 from stemwalk_station.stems.records import Section, Stem
@@ -25,6 +25,8 @@ from stemwalk_station.treelist.plot import SavedPlot
 from stemwalk_station.treelist.trees import FieldRecord, Tree
 
 _STRIP_M = 5.0
+_STEM_POSITION_SE_M = 0.05
+_WIDE_ERROR = 0.05  # of the DBH
 _TAPE_SLACK_CM, _TAPE_SIGMAS = 2.0, 3.0
 
 
@@ -102,6 +104,21 @@ def as_tree_list(trees: list[Tree], saved: SavedPlot) -> TreeList:
         lean_deg=[None if tree.index is None else tree.stem.lean_deg for tree in trees],
         flags=[";".join(tree.flags) for tree in trees],
     ).rounded()
+
+
+def site_of(saved: SavedPlot) -> Site:
+    layout = saved.layout
+    # A boundary from elsewhere meets the stems only as well as the plot is placed on the Earth.
+    placing_m = saved.quality.position_se_m if layout.boundary_source == "--boundary" else None
+    return Site(
+        boundary=layout.boundary,
+        frame=saved.frame,
+        centre_m=layout.centre_m,
+        unseen_share=layout.unseen_share,
+        declared_area_m2=layout.declared_area_m2,
+        doubts=tuple(layout.doubts),
+        position_error_m=float(np.hypot(_STEM_POSITION_SE_M, placing_m or 0)),
+    )
 
 
 def form_prior(saved: SavedPlot | None) -> FormPrior:
@@ -196,6 +213,8 @@ def _flags(tree: Tree) -> list[str]:
     raised = {
         words.UNMEASURED: tree.dbh_cm is None,
         words.TAPE_DIFFERS: breast and abs(error_cm or 0) > max(_TAPE_SLACK_CM, _TAPE_SIGMAS * breast.se_cm),
+        words.WIDE_ERROR: tree.fit and tree.fit.se_cm > _WIDE_ERROR * tree.fit.diameter_cm,
+        words.CHECKED: tree.checked,
         words.ADDED: tree.index is None and tree.possible is None,
         words.ACCEPTED: tree.possible is not None and tree.tree_id > 0,
         words.DBH_TAPED: tree.dbh_is_taped,

@@ -156,14 +156,17 @@ class Walk:
         return rows[0] if rows else None
 
     def edit(self, action, at=None, why="", **values):
-        """As the review page would, and wait for the results."""
+        """As the review page would, for a user who is sure, and wait for the results. Undo takes the last."""
         review = PlotUnderReview(self.out)
+        state = review.state()
         tree_id = int(self.at(*at)["tree_id"]) if isinstance(at, tuple) else at
-        review.edit(
-            {"action": action, "tree_id": tree_id, "values": values, "why": why, "run": review.state()["run"]}
-        )
+        last = max((edit["number"] for edit in state["edits"] if not edit["undone"]), default=None)
+        request = {"action": action, "tree_id": tree_id, "edit": last, "values": values, "why": why}
+        request["run"] = state["run"]
+        if questions := review.edit(request)["questions"]:
+            review.edit(request | {"sure": questions})
         review.close()
-        assert review.state()["results"].endswith("up to date.")
+        assert not review.state()["pending"]
 
 
 @pytest.fixture

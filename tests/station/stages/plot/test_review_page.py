@@ -1,160 +1,263 @@
-import http.client
+"""The review page in a real browser, behind a link that delays, repeats and drops."""
+
 import json
-import re
-import signal
-import subprocess
-import sys
-from urllib.parse import urlsplit
-from urllib.request import Request, urlopen
+import math
+from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from stemwalk_station.app.review import PlotUnderReview, review
-from stemwalk_station.app.server import MAX_REQUEST_BYTES, serving
+from stemwalk_station.app import publisher
+from stemwalk_station.app.review import PlotUnderReview
+from stemwalk_station.app.server import serving
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stages.plot.measure_plot import plot
+from stemwalk_station.stages.campaign.run_campaign import run_campaign
 
 
-def test_an_edit_in_the_browser_is_kept_through_a_rerun(walk, scan, tmp_path, monkeypatch, program):
-    monkeypatch.undo()
-    walk.frame = Frame()
-    plot(scan(tmp_path / "scan.xyz"), walk.out, boundary="rect:0,0,12,12")
-    first, second = ((float(row["x_m"]), float(row["y_m"])) for row in walk.trees[:2])
-    command = [sys.executable, "-m", "stemwalk_station", "review", walk.out, "--no-browser"]
-    with (
-        subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server,
-        sync_playwright() as playwright,
-    ):
-        try:
-            url = re.search(r"http://\S+", server.stderr.readline())[0]
-            page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
-            errors = []
-            page.on("pageerror", lambda error: errors.append(error))
-            page.on("console", lambda line: errors.append(line.text) if "400" not in line.text else None)
-            expect.set_options(timeout=60_000)
-            page.goto(url)
-            expect(page.locator("#pictures svg")).to_be_visible()
-            page.keyboard.type("s<b>Föhre\n")
-            expect(page.locator("#title")).to_have_text("Tree 2")
-            expect(page.locator("#rows")).to_contain_text("<b>Föhre")
-            page.keyboard.type("dthick\n")
-            expect(page.locator("#error")).to_contain_text("not a number")
-            page.keyboard.press("Escape")
-            page.keyboard.type("x")
-            expect(page.locator("#title")).to_have_text("Tree 3")
-            page.keyboard.type("a")
-            page.locator("#map").click()
-            page.keyboard.type("14\n")
-            expect(page.locator("#title")).to_have_text("Tree 8")
-            expect(page.locator("#saved")).to_contain_text("up to date")
-            assert walk.at(6, 6)["dbh_cm"] == "14"
-
-            plot(scan(tmp_path / "scan.xyz", seed=1), walk.out, boundary="rect:0,0,12,12")
-            assert [walk.at(*first)["species"], walk.at(*second), walk.at(6, 6)["dbh_cm"]] == [
-                "<b>Föhre",
-                None,
-                "14",
-            ]
-            page.set_viewport_size({"width": 360, "height": 740})
-            for address in (url, (walk.out / "report.html").as_uri()):
-                page.goto(address)
-                expect(page.locator("main")).to_contain_text("<b>Föhre")
-                assert page.evaluate("document.documentElement.scrollWidth") <= 360
-            assert not errors
-        finally:
-            server.send_signal(signal.SIGINT)
-    assert server.returncode == 0
-
-
-def token_of(url):
-    with urlopen(url) as page:
-        assert "default-src 'self'" in page.headers["Content-Security-Policy"]
-        return re.search(r'"([\w-]{32})"', page.read().decode())[1]
-
-
-def ask(url, route, body=None):
-    headers = {"Origin": url.rstrip("/"), "X-Review-Token": token_of(url)}
-    with urlopen(Request(url + route, body and json.dumps(body).encode(), headers)) as answer:
-        return json.load(answer)
+@pytest.fixture(scope="module")
+def browser(program):
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program("chromium"))
 
 
 @pytest.fixture
-def server(walk):
+def tab(walk, browser, relay):
+    """Opens a tab on the review of `walk`, whose trees 1, 2 and 3 measure 12, 36 and 22 cm."""
+    walk.frame, errors, urls = Frame(), [], []
+    with ExitStack() as stack:
+
+        def open_tab(**options):
+            if not urls:
+                if not walk.measured:
+                    walk.run()
+                stack.callback((review := PlotUnderReview(walk.out)).close)
+                urls.append(stack.enter_context(serving({"plot": review})))
+            page = stack.enter_context(browser.new_context(**options)).new_page()
+            page.set_default_timeout(60_000)
+            page.on("pageerror", lambda error: errors.append(error))
+            page.on("dialog", lambda leaving: leaving.accept())
+            page.link = relay(urls[0])
+            page.goto(page.link.url)
+            expect(page.locator("#pictures svg").first).to_be_visible()
+            return page
+
+        yield open_tab
+    assert not errors
+
+
+def says(page, part, text):
+    expect(page.locator(f"#{part}")).to_contain_text(text)
+
+
+def type_keys(page, keys):
+    for key in keys:
+        page.keyboard.press({"\t": "Tab", "\b": "Backspace"}.get(key, key))
+
+
+def in_force(walk):
+    path = walk.out / "edits.json"
+    edits = json.loads(path.read_text("utf-8"))["edits"] if path.exists() else []
+    return [(edit["tree_id"], edit["values"] or edit["action"]) for edit in edits if not edit["undone"]]
+
+
+def test_an_edit_is_kept_through_a_rerun_and_both_pages_fit_a_phone(walk, tab):
+    page = tab(viewport={"width": 360, "height": 740})
+    page.keyboard.type("s<b>F\u00f6hre\n")
+    says(page, "title", "Tree 2")
+    page.keyboard.type("dthick\n")
+    says(page, "error", "not a number")
+    page.keyboard.press("Escape")
+    page.keyboard.type("xa")
+    says(page, "title", "New tree")
+    page.locator("#map").click()
+    page.keyboard.type("14\n")
+    says(page, "title", "Tree 9")
+    says(page, "saved", "up to date")
     walk.run()
-    review = PlotUnderReview(walk.out)
-    with serving({"plot": review}) as url:
-        yield url
-    review.close()
+    says(page, "news", "measured again")
+    assert (walk.at(1.5, 10)["species"], walk.at(5, 8), walk.trees[-1]["dbh_cm"]) == (
+        "<b>F\u00f6hre",
+        None,
+        "14",
+    )
+    for address in (page.url, (walk.out / "report.html").as_uri()):
+        page.goto(address)
+        expect(page.locator("main")).to_contain_text("<b>F\u00f6hre")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_only_its_own_page_may_edit(walk, server):
-    token = token_of(server)
+def test_each_tab_undoes_its_own_edits_and_hears_of_the_others(walk, tab):
+    one, other = tab(), tab()
+    one.keyboard.type("d13\n")
+    says(one, "news", "Saved. Tree 1")
+    other.keyboard.type("jd37\n")
+    says(other, "title", "Tree 3")
+    one.reload()
+    one.locator("#undo").click()
+    says(one, "news", "Taken back. Tree 1")
+    assert in_force(walk) == [(2, {"dbh_cm": 37})]
+    expect(one.locator("#undo")).to_be_disabled()
+    one.keyboard.press("Control+y")
+    says(one, "news", "Put back. Tree 1")
 
-    def post(body, **headers):
-        own = {"Origin": server.rstrip("/"), "X-Review-Token": token}
-        sent = {name: value for name, value in (own | headers).items() if value is not None}
-        connection = http.client.HTTPConnection(urlsplit(server).netloc)
-        connection.request("POST", "/edit", body, sent)
-        status = connection.getresponse().status
-        connection.close()
-        return status
+    one.keyboard.type("j")
+    one.locator("#history button").click()  # an older correction, and the other tab's
+    says(other, "news", "Taken back in another window. Tree 2")
+    expect(other.locator("#rows tr").nth(1)).to_contain_text("36.0")
+    assert in_force(walk) == [(1, {"dbh_cm": 13})]
 
-    edit = {"action": "drop", "tree_id": 1, "run": ask(server, "state")["run"]}
-    body = json.dumps(edit).encode()
-    assert urlsplit(server).hostname == "127.0.0.1"
-    for headers in (
-        {"X-Review-Token": None},
-        {"X-Review-Token": "stale"},
-        {"Origin": None},
-        {"Origin": "http://example.org"},
-        {"Origin": "http://example.org", "Host": "example.org"},
+    other.link.drop_request("GET /state", times=math.inf)  # so it is stale
+    says(other, "saved", "does not answer")
+    one.keyboard.type("jx")
+    says(one, "news", "Tree 3: dropped")
+    other.keyboard.type("d23\n")
+    says(other, "question", "Tree 3 was changed in another window")
+    assert in_force(walk)[1:] == [(3, "drop")]
+
+
+def test_keys_during_a_save_act_as_if_there_had_been_no_wait(walk, tab):
+    page = tab()
+    held = page.link.hold_answer("POST")
+    page.keyboard.type("d13\n")
+    held.wait()
+    type_keys(page, "d39\b7\t20\nxBetula\nr")
+    says(page, "saved", "Saving")
+    held.end()
+    says(page, "title", "Tree 6")
+    birch = {"species": "Betula"}
+    assert in_force(walk) == [
+        (1, {"dbh_cm": 13}),
+        (2, {"dbh_cm": 37, "height_m": 20}),
+        (3, "drop"),
+        (4, birch),
+        (5, birch),
+    ]
+
+    held = page.link.hold_answer("POST")
+    page.keyboard.type("dthick\nx")
+    held.wait()
+    held.end()
+    says(page, "error", "were not used: x")
+    assert len(in_force(walk)) == 5
+
+
+def test_typed_values_outlast_next_and_a_word_is_no_command(walk, tab):
+    walk.possible = [(9, 8, 33)]
+    page = tab()
+    page.keyboard.type("syew")
+    page.locator("#next").click()
+    says(page, "saved", "Not saved yet: Possible stem P1")
+    page.keyboard.type("d13")
+    page.locator("#next").click()
+    says(page, "title", "Tree 2")
+    for word in ("Quercus", "quercus", "ulmus", "rowan", "Acer"):
+        page.keyboard.type(word)
+        expect(page.locator("[name=species]")).to_have_value(word)
+        page.keyboard.press("Escape")
+    assert in_force(walk) == [(1, {"dbh_cm": 13})]
+    page.reload()
+    expect(page.locator("[name=species]")).to_have_value("yew")
+
+
+def test_lost_repeated_and_doubled_requests_act_once(walk, tab):
+    page = tab()
+    page.locator("#drop").dblclick()
+    says(page, "title", "Tree 2")
+    page.locator("#drop").click(click_count=1)
+    says(page, "title", "Tree 3")
+    page.mouse.down(click_count=2)  # the second of a slow double click, after the answer
+    page.mouse.up(click_count=2)
+    for place, mishap in enumerate((page.link.drop_request, page.link.drop_answer, page.link.repeat)):
+        mishap("POST")
+        page.keyboard.type("a20")
+        page.locator("[name=x_m]").fill(str(7 + place))
+        page.keyboard.press("Enter")
+        says(page, "title", f"Tree {9 + place}")
+    page.link.drop_answer("POST")
+    page.keyboard.type("u")
+    says(page, "news", "Taken back. Tree 11")
+    assert [tree_id for tree_id, _ in in_force(walk)] == [1, 2, 9, 10]
+
+
+def test_an_unlikely_value_is_asked_about_before_it_is_saved(walk, tab):
+    page = tab()
+    for keys, question in (
+        ("jd360\n", "360 cm is far from the 36.0 cm"),
+        ("h1.8\n", "height of 1.8 m"),
+        ("a30\t\t\t\t\t5.1\t8\n", "Tree 2 stands only 10 cm from there"),
     ):
-        assert post(body, **headers) == 403
-    assert post(b"", **{"Content-Length": str(MAX_REQUEST_BYTES + 1)}) == 413
-    for bad in ({"tree_id": 99}, {"run": "old"}, {"values": {"dbh_cm": "nan"}}, {"values": {"flags": "x"}}):
-        assert post(json.dumps(edit | bad).encode()) == 400
-    assert post(b"[") == 400
-    assert not (walk.out / "edits.json").exists()
-    assert post(body) == 200
-    assert (walk.out / "edits.json").exists()
+        type_keys(page, keys)
+        says(page, "question[open]", question)
+        page.keyboard.type("y\nx\n")  # typing ahead answers nothing
+        page.keyboard.press("Escape")
+        says(page, "saved", "Not saved yet")
+        page.keyboard.press("Escape")
+    assert in_force(walk) == []
+    page.keyboard.type("d360\n")
+    says(page, "question[open]", "360 cm")
+    page.keyboard.press("Control+Enter")
+    says(page, "title", "Tree 3")
+    assert in_force(walk) == [(2, {"dbh_cm": 360})]
 
 
-def test_a_campaigns_plots_are_reviewed_each_in_its_own_folder(walk, monkeypatch, caplog):
-    campaign = walk.out
-    for name in ("north", "s\u00fcd"):
-        walk.out = campaign / "plots" / name
-        walk.run()
+def test_a_species_settles_no_doubt_and_hides_no_outside_tree(walk, tab):
+    walk.stems[5] = (1.5, 10, 5)  # whose error is 6%
+    page = tab()
+    page.keyboard.type("Picea\nkkr")
+    says(page, "news", "Tree 8: species")
+    says(page, "title", "Tree 1")
+    rows = page.locator("#rows tr")
+    expect(rows.first).to_contain_text("Piceadoubtful")
+    expect(rows.last).to_contain_text("Piceaoutside")
+    page.keyboard.press("Enter")
+    expect(rows.first).to_contain_text("Piceachecked")
 
-    def drop_a_tree():
-        url = re.search(r"http://\S+", caplog.text)[0]
-        state = ask(url, "state?plot=s%C3%BCd")
-        assert state["plots"] == ["north", "s\u00fcd"]
-        ask(url, "edit?plot=s%C3%BCd", {"action": "drop", "tree_id": 1, "run": state["run"]})
 
-    caplog.set_level("INFO", "stemwalk")
-    monkeypatch.setattr("stemwalk_station.app.review.wait_for_ctrl_c", drop_a_tree)
-    review(campaign, browser=False)
+def test_up_to_date_is_said_only_when_it_is_true(walk, tab, monkeypatch):
+    page = tab()
+
+    def refuse(folder):
+        raise PermissionError("inventory.xlsx is open")
+
+    monkeypatch.setattr(publisher, "_RETRY_S", 0)
+    with monkeypatch.context() as excel:
+        excel.setattr(publisher, "refresh_results", refuse)
+        page.keyboard.type("x")
+        says(page, "saved", "the result files lack them. inventory.xlsx is open")
+        page.reload()
+        says(page, "saved", "the result files lack them")
+        says(page, "figures", "6 live stems")
+        outage = page.link.drop_request("", times=math.inf)
+        says(page, "saved", "may lack the last edits")
+        assert walk.summary["stems"] == 7
+    outage.end()
+    says(page, "saved", "up to date")
     assert walk.summary["stems"] == 6
-    assert not (campaign / "plots" / "north" / "edits.json").exists()
 
 
-def test_one_key_accepts_a_possible_stem_and_one_dismisses_it(walk, program):
-    walk.possible = [(9, 8, 33), (6, 4, None)]
+def test_a_campaigns_estimates_are_not_up_to_date_until_it_is_run_again(walk, tab, tmp_path):
     walk.run()
+    (plot,) = run_campaign([walk.folder], tmp_path / "season")["plots"]
+    walk.out = tmp_path / "season" / plot["folder"]
+    page = tab()
+    says(page, "saved", "up to date")
+    page.keyboard.type("x")
+    says(page, "saved", "The campaign's estimates lack the edits of 1 plot")
+    run_campaign([walk.folder], tmp_path / "season")
+    says(page, "saved", "up to date")
+
+
+def test_one_key_accepts_a_possible_stem_and_one_dismisses_it(walk, tab):
+    walk.possible = [(9, 8, 33), (6, 4, None)]
     walk.take_photos()
-    review = PlotUnderReview(walk.out)
-    with serving({"plot": review}, 0) as url, sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
-        expect.set_options(timeout=60_000)
-        page.goto(url)
-        expect(page.locator("#pictures image")).to_have_count(4)
-        expect(page.locator("#flags")).to_have_text("Seen in <3> photos.")
-        page.keyboard.press("Enter")  # which decides nothing
-        for key, title in (("x", "P2"), ("u", "P1"), ("y", "P2"), ("x", "Tree")):
-            page.keyboard.type(key)
-            expect(page.locator("#title")).to_contain_text(title)
-        expect(page.locator("#saved")).to_contain_text("up to date")
-        expect(page.locator("#figures")).not_to_contain_text("provisional")
-    review.close()
+    page = tab()
+    expect(page.locator("#pictures image")).to_have_count(4)
+    expect(page.locator("#flags")).to_have_text("Seen in <3> photos.")
+    page.keyboard.press("Enter")  # which decides nothing
+    for key, title in (("x", "P2"), ("u", "P1"), ("y", "P2"), ("x", "Tree")):
+        page.keyboard.type(key)
+        says(page, "title", title)
+    says(page, "saved", "up to date")
+    expect(page.locator("#figures")).not_to_contain_text("provisional")
     assert (walk.at(9, 8)["dbh_cm"], walk.at(6, 4), walk.summary["edits"]) == ("33", None, 2)
