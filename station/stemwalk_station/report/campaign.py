@@ -1,6 +1,6 @@
 """The report and the workbook of a campaign."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +12,11 @@ from stemwalk_station.report.charts import PALETTE, Chart, Map
 from stemwalk_station.report.page import Figure, number
 from stemwalk_station.report.stand import rules_of, stand_table
 from stemwalk_station.report.stand_sheets import Sheet, curves_sheet, sheet_of, stand_table_sheet, trees_sheet
-from stemwalk_station.report.units import UNITS, Unit, Units, label_and_unit, shown_columns
+from stemwalk_station.report.timber.sections import timber_blocks, units_of
+from stemwalk_station.report.units import Unit, Units, label_and_unit, shown_columns
 from stemwalk_station.stand.campaign import Campaign, Stratum
 from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.stock import TIMBER_FIGURES
 
 _PLOT_FIGURES = ("stems_per_ha", "basal_area_m2_ha", "quadratic_mean_dbh_cm", "mean_height_m", "volume_m3_ha")
 
@@ -36,15 +38,7 @@ class PlotLine:
 
 
 def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol) -> page.Page:
-    units, whole = UNITS[rules.units], campaign.whole
-    tiles = []
-    for name, estimate in list(whole.estimates.items())[:5]:
-        label, unit = label_and_unit(name, units)
-        note = (
-            estimate.reason
-            or f"SE {unit.text(estimate.se)}; 95%: {_interval(estimate.low, estimate.high, unit)}"
-        )
-        tiles.append(Figure(label, unit.text(estimate.mean), unit.label, note))
+    units, whole = units_of(rules), campaign.whole
     refused = [f"Plot {line.plot}: {line.refused}" for line in lines if line.refused]
     strata = [
         page.join([page.heading(f"Stratum {stratum.name}"), _estimates(stratum, campaign, units)])
@@ -54,7 +48,7 @@ def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol) 
     sections = [
         page.section(
             "Estimates",
-            page.figures(tiles),
+            _tiles(whole, list(whole.estimates)[:5], units),
             page.join([page.heading("Refused, and not in the estimates"), page.bullets(refused)])
             if refused
             else None,
@@ -68,6 +62,7 @@ def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol) 
         ),
         page.section("Heights", stand_charts.height_curves(campaign.live_trees, campaign.curves, units)),
         page.section("Stand table", stand_table(table, class_cm, True, units) if table else None),
+        page.section("Timber", *_timber(campaign, rules, units)),
         page.section("Settings", page.facts(_settings(campaign, rules))),
     ]
     notices = [page.notice(text, lead="Simulated.") for text in _simulated(lines)]
@@ -85,7 +80,7 @@ def campaign_sheets(
     rules: Protocol,
     remarks: page.Remarks,
 ) -> dict[str, Sheet]:
-    units = UNITS[rules.units]
+    units = units_of(rules)
     cautions = {"Simulated.": _simulated(lines), "Provisional.": remarks.doubts}
     rows: list[Sequence[Any]] = [(lead, *[None] * 13, text) for lead in cautions for text in cautions[lead]]
     for stratum in (campaign.whole, *campaign.strata):
@@ -125,6 +120,21 @@ def campaign_sheets(
         "Settings": sheet_of(("Setting", "Value"), [pair for pair in _settings(campaign, rules) if pair[1]]),
         "Warnings": {"Warning": remarks.lines},
     }
+
+
+def _tiles(stratum: Stratum, names: Sequence[str], units: Units) -> Markup:
+    tiles = []
+    for name in names:
+        (label, unit), e = label_and_unit(name, units), stratum.estimates[name]
+        note = e.reason or f"SE {unit.text(e.se)}; 95%: {_interval(e.low, e.high, unit)}"
+        tiles.append(Figure(label, unit.text(e.mean), unit.label, note))
+    return page.figures(tiles)
+
+
+def _timber(campaign: Campaign, rules: Protocol, units: Units) -> Iterator[Markup]:
+    if campaign.stocks:
+        yield _tiles(campaign.whole, [n for n in TIMBER_FIGURES if n in campaign.whole.estimates], units)
+        yield from timber_blocks(campaign.stocks, campaign.stock_table, rules, per_area=True)
 
 
 def _simulated(lines: list[PlotLine]) -> list[str]:
@@ -183,7 +193,8 @@ def _estimates(stratum: Stratum, campaign: Campaign, units: Units) -> Markup:
 
 def _total_unit(figure: str, units: Units) -> Unit:
     if figure.endswith("per_ha"):
-        return Unit("stems", "", decimals=0)
+        label = label_and_unit(figure, units)[1].label.rpartition("/")[0]
+        return Unit(label if figure in TIMBER_FIGURES else "stems", "", decimals=0)
     unit = units.basal_area if "m2" in figure else units.volume if "m3" in figure else units.tonnes
     return Unit(unit.label, unit.suffix, unit.per_metric, 0)
 

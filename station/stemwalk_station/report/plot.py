@@ -71,7 +71,7 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
         ),
         page.section("Doubtful trees", *_doubtful_trees(doubtful, units)),
         page.section("Possible stems", *_possible_stems(report, units)),
-        *(stand[name] for name in ("diameters", "height_curve", "stand_table", "structure")),
+        *(stand[name] for name in ("diameters", "height_curve", "stand_table", "timber", "structure")),
         page.section("Trees", stand["trees"].body, *_flags(inventory)),
         page.section("Cross-sections", *_cross_sections(report, units)),
         page.section(

@@ -9,11 +9,13 @@ from markupsafe import Markup
 from stemwalk_station.report import page, stand_charts
 from stemwalk_station.report.charts import bars
 from stemwalk_station.report.page import Figure, Section, number
+from stemwalk_station.report.timber.sections import plot_timber
 from stemwalk_station.report.units import UNITS, Units, label_and_unit
 from stemwalk_station.stand.checks import HOW_TO_GIVE_A_BOUNDARY
 from stemwalk_station.stand.inventory import understood
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Envelope, Inventory, StandRow
+from stemwalk_station.stand.stock import Stock
 
 _HEADLINES = (
     "stems_per_ha basal_area_m2_ha quadratic_mean_dbh_cm mean_height_m lorey_height_m dominant_height_m "
@@ -27,7 +29,7 @@ _EDGE_RULES = {
 }
 
 
-def stand_sections(inventory: Inventory) -> dict[str, Section]:
+def stand_sections(inventory: Inventory, stock: Stock | None = None) -> dict[str, Section]:
     protocol, units = inventory.protocol, UNITS[inventory.protocol.units]
     per_area = inventory.figures.stems_per_ha is not None
     rows, live = inventory.stand_table, understood(inventory.trees, protocol).only(~inventory.is_dead)
@@ -38,6 +40,7 @@ def stand_sections(inventory: Inventory) -> dict[str, Section]:
         "diameters": page.section("Diameters", diameters),
         "height_curve": page.section("Heights", stand_charts.height_curves(live, inventory.curves, units)),
         "stand_table": page.section("Stand table", stand_table(rows, protocol.dbh_class_cm, per_area, units)),
+        "timber": page.section("Timber", *plot_timber(stock) if stock else ()),
         "structure": page.section("Structure", *_structure(inventory, units)),
         "trees": page.section("Trees", _tree_table(inventory, units)),
         "settings": page.section("Settings", page.facts(settings_of(inventory))),
@@ -110,9 +113,7 @@ def stand_table(rows: Sequence[StandRow], class_cm: float, per_area: bool, units
         return [*[species] * has_species, dbh_class, sum(part.count for part in parts), *figures[start:]]
 
     def class_of(row: StandRow) -> str:
-        if row.dbh_from_cm is None:
-            return "imputed"
-        return "\u2013".join(f"{round(units.dbh.of(row.dbh_from_cm + up), 2):g}" for up in (0, class_cm))
+        return units.dbh_class(np.inf if row.dbh_from_cm is None else row.dbh_from_cm, class_cm)
 
     def lines() -> Iterator[list[str | int]]:
         for species, group in groupby(rows, lambda row: row.species):

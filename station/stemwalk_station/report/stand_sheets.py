@@ -5,25 +5,28 @@ from typing import Any
 
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.stand import settings_of
-from stemwalk_station.report.units import FIGURES, UNITS, Units, label_and_unit, shown_columns
+from stemwalk_station.report.timber.sections import units_of
+from stemwalk_station.report.units import FIGURES, Units, label_and_unit, shown_columns
 from stemwalk_station.stand.records import HeightCurve, Inventory, StandRow
 
 Sheet = dict[str, Any]
 
 _MOST_FULL_ROWS = 20_000
-_MAIN_COLUMNS = "plot tree_id x_m y_m dbh_cm height_m height_source species status tag in_plot volume_m3"
+_MAIN_COLUMNS = """plot tree_id x_m y_m dbh_cm height_m height_source species status tag in_plot volume_m3
+    merchantable_m3 value"""
 
 
 def stand_sheets(
     inventory: Inventory, summary: Mapping[str, Any], trees: Sheet, remarks: Remarks
 ) -> dict[str, Sheet]:
-    protocol, units = inventory.protocol, UNITS[inventory.protocol.units]
+    protocol, units = inventory.protocol, units_of(inventory.protocol)
+    reasons = summary["not_available"] if protocol.products else inventory.reasons
     named = [(name, *label_and_unit(name, units)) for name in FIGURES]
     rows = [("Provisional", None, "", reason) for reason in remarks.doubts]
     rows += [
-        (label, unit.of(summary[name]), unit.label, inventory.reasons.get(name, ""))
+        (label, unit.of(summary[name]), unit.label, reasons.get(name, ""))
         for name, label, unit in named
-        if summary[name] is not None or name in inventory.reasons
+        if summary[name] is not None or name in reasons
     ]
     per_area = inventory.figures.stems_per_ha is not None
     return {

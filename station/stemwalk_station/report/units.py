@@ -1,5 +1,6 @@
 """The units in which a report or a workbook shows its figures. Data files are always metric."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +46,14 @@ class Units:
     basal_area_density: Unit = Unit("m\u00b2/ha", "m2_ha", decimals=2)
     volume_density: Unit = Unit("m\u00b3/ha", "m3_ha")
     mass_density: Unit = Unit("Mg/ha", "mg_ha")
+    board_density: Unit = Unit("bf/ha", "per_ha", decimals=0)
+    value_density: Unit = Unit("/ha", "per_ha", decimals=0)
+
+    def dbh_class(self, from_cm: float | None, width_cm: float) -> str:
+        """As "20-25". None is every class, and infinity that of stems without a DBH."""
+        if from_cm is None or math.isinf(from_cm):
+            return "all" if from_cm is None else "imputed"
+        return "\u2013".join(f"{round(self.dbh.of(from_cm + up), 2):g}" for up in (0, width_cm))
 
 
 UNITS = {
@@ -63,6 +72,8 @@ UNITS = {
         basal_area_density=Unit("ft\u00b2/acre", "ft2_acre", _ACRE_HA / _FOOT_M**2),
         volume_density=Unit("ft\u00b3/acre", "ft3_acre", _ACRE_HA / _FOOT_M**3, 0),
         mass_density=Unit("short tons/acre", "tons_acre", _ACRE_HA / _SHORT_TON_MG),
+        board_density=Unit("bf/acre", "per_acre", _ACRE_HA, 0),
+        value_density=Unit("/acre", "per_acre", _ACRE_HA, 0),
     ),
 }
 
@@ -79,6 +90,10 @@ FIGURES = {
     "lorey_height_m": ("Lorey height", "length"),
     "dominant_height_m": ("Dominant height", "length"),
     "volume_m3_ha": ("Volume", "volume_density"),
+    "merchantable_m3_ha": ("Logs over bark", "volume_density"),
+    "merchantable_under_bark_m3_ha": ("Logs under bark", "volume_density"),
+    "board_feet_per_ha": ("Board feet", "board_density"),
+    "value_per_ha": ("Value", "value_density"),
     "biomass_mg_ha": ("Biomass above ground", "mass_density"),
     "root_biomass_mg_ha": ("Biomass of roots", "mass_density"),
     "carbon_mg_ha": ("Carbon above ground", "mass_density"),
@@ -101,7 +116,7 @@ def label_and_unit(figure: str, units: Units) -> tuple[str, Unit]:
 
 
 def shown_columns(columns: dict[str, Any], units: Units) -> dict[str, Any]:
-    """The columns of a metric table, renamed and converted by the ends of their names. Coordinates stay."""
+    """Metric columns, renamed and converted by the ends of their names. Coordinates and sweep stay."""
     kinds = (
         "basal_area_density volume_density mass_density density land dbh length basal_area volume mass tonnes"
     )
@@ -109,7 +124,7 @@ def shown_columns(columns: dict[str, Any], units: Units) -> dict[str, Any]:
     shown = {}
     for name, values in columns.items():
         end = next((end for end in ends if name.endswith(end)), None)
-        if end is None or name in ("x_m", "y_m", "z_m") or ends[end].per_metric == 1:
+        if end is None or name in ("x_m", "y_m", "z_m", "sweep_cm_m") or ends[end].per_metric == 1:
             shown[name] = values
         else:
             shown[f"{name.removesuffix(end)}_{ends[end].suffix}"] = [ends[end].of(value) for value in values]

@@ -1,10 +1,12 @@
 """Many plots as one inventory."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import TypeVar
 
 import numpy as np
 
+from stemwalk_station.stand.campaign_stock import mean_stock
 from stemwalk_station.stand.height_curve import fit_curves, without_modelled_heights
 from stemwalk_station.stand.inventory import take_inventory, understood
 from stemwalk_station.stand.protocol import Protocol
@@ -12,7 +14,9 @@ from stemwalk_station.stand.records import HeightCurve, Inventory, Site, StandRo
 from stemwalk_station.stand.sampling import QUANTITIES, Estimate, estimate
 from stemwalk_station.stand.species import one_spelling
 from stemwalk_station.stand.status import DEAD, GONE, states_of
+from stemwalk_station.stand.stock import TIMBER_FIGURES, Stock, StockRow, stock_of, timber_figures
 
+_Item = TypeVar("_Item")
 _LEAST_FREEDOM = 2  # with one degree of freedom, Student's t is 12.7
 
 
@@ -35,12 +39,14 @@ class Stratum:
 class Campaign:
     plots: list[SamplePlot]
     inventories: list[Inventory]  # of each plot, with the pooled height curves
+    stocks: list[Stock]  # of each plot; none without products
     live_trees: TreeList
     curves: list[HeightCurve]
     whole: Stratum
     strata: list[Stratum]  # empty where the plots have none
     is_weighted: bool  # by the strata's areas; if not, every plot weighs the same
     stand_table: list[StandRow]  # per hectare
+    stock_table: list[StockRow]  # per hectare, with errors
     precision_percent: float
 
 
@@ -59,20 +65,24 @@ def estimate_campaign(
         take_inventory(trees, plot.site, protocol, curves=curves, envelopes=False)
         for trees, plot in zip(lists, plots, strict=True)
     ]
-    members: dict[str, list[Inventory]] = {name: [] for name in areas_ha}
-    for plot, inventory in zip(plots, inventories, strict=True):
-        members.setdefault(plot.stratum, []).extend(
-            [inventory] * (inventory.figures.stems_per_ha is not None)
-        )
+    stocks = list(filter(None, map(stock_of, inventories)))
+    figures = [asdict(inventory.figures) for inventory in inventories]
+    for own, stock in zip(figures, stocks, strict=False):
+        own |= timber_figures(stock)
+    has_rule = any(product.log_rule for product in protocol.products)
+    timber = [name for name, of in TIMBER_FIGURES.items() if stocks and (has_rule or of != "board_feet")]
+    members: dict[str, list[int]] = {name: [] for name in areas_ha}
+    for index, plot in enumerate(plots):
+        members.setdefault(plot.stratum, []).extend([index] * (figures[index]["stems_per_ha"] is not None))
 
-    def stratum(name: str, groups: list[list[Inventory]], areas: list[float] | None) -> Stratum:
+    def stratum(name: str, groups: list[list[int]], areas: list[float] | None) -> Stratum:
         estimates = {
             figure: estimate(
-                [np.array([getattr(one.figures, figure) for one in group], float) for group in groups],
+                [np.array([figures[one][figure] for one in group], float) for group in groups],
                 areas,
                 precision_percent,
             )
-            for figure in QUANTITIES
+            for figure in (*QUANTITIES, *timber)
         }
         return Stratum(name=name, area_ha=sum(areas) if areas else None, estimates=estimates)
 
@@ -81,19 +91,22 @@ def estimate_campaign(
         [members[name] for name in known] if known else [[one for group in members.values() for one in group]]
     )
     shares = [area / sum(known.values()) for area in known.values()] or [1.0]
+    areas = list(known.values()) or None
     return Campaign(
         plots=list(plots),
         inventories=inventories,
+        stocks=stocks,
         live_trees=live_trees,
         curves=curves,
-        whole=stratum("", groups, list(known.values()) or None),
+        whole=stratum("", groups, areas),
         strata=[
             stratum(name, [group], [known[name]] if known else None)
             for name, group in members.items()
             if any(members)
         ],
         is_weighted=len(known) > 1,
-        stand_table=_mean_stand_table(groups, shares) if all(groups) else [],
+        stand_table=_mean_stand_table(_grouped(inventories, groups), shares) if all(groups) else [],
+        stock_table=mean_stock(_grouped(stocks, groups), areas, precision_percent) if stocks else [],
         precision_percent=precision_percent,
     )
 
@@ -107,6 +120,10 @@ def too_few_plots(campaign: Campaign) -> str | None:
         return None
     count = "One plot is" if stems.plots == 1 else f"{stems.plots} plots are"
     return f"{count} too few to estimate the forest with a useful error. Measure more."
+
+
+def _grouped(of_plots: Sequence[_Item], groups: list[list[int]]) -> list[list[_Item]]:
+    return [[of_plots[index] for index in group] for group in groups]
 
 
 def _mean_stand_table(groups: list[list[Inventory]], shares: list[float]) -> list[StandRow]:

@@ -50,7 +50,7 @@ class Stock:
     inventory: Inventory
     trees: TreeLogs
     weight: np.ndarray  # stems a hectare, or 1 where the plot has no size; 0 for those that do not count
-    rows: list[StockRow]  # the last is the total of all
+    rows: list[StockRow]  # the last is the total of all; none where some stems are lacking
 
     @property
     def is_lacking(self) -> np.ndarray:
@@ -70,7 +70,8 @@ def stock_of(inventory: Inventory) -> Stock | None:
         return None
     trees, has_size = buck_trees(inventory), inventory.figures.stems_per_ha is not None
     weight = np.where(inventory.counted, inventory.tree_columns["stems_per_ha"] if has_size else 1, 0)
-    return Stock(inventory=inventory, trees=trees, weight=weight, rows=_rows(inventory, trees, weight))
+    rows = _rows(inventory, trees, weight) if trees.is_bucked[inventory.counted].all() else []
+    return Stock(inventory=inventory, trees=trees, weight=weight, rows=rows)
 
 
 def timber_figures(stock: Stock | None) -> dict[str, float | None]:

@@ -19,7 +19,7 @@ def table_of(
         if keys is not None and key not in keys:
             near = difflib.get_close_matches(key.lower(), list(keys), 1)
             cure = f"Did you mean '{near[0]}'?" if near else f"The keys there are {', '.join(keys)}."
-            if key in outer and not near:
+            if place and key in outer:
                 cure = "Move it above the first [table]."
             raise Fault(f"has the unknown key '{key}'" + f" in [{place}]" * bool(place), cure)
     return value

@@ -41,6 +41,7 @@ FIELDS = (
     _field("height", LENGTH_M),
     *map(_field, ("species", "genus", "status", "condition", "dead", "alive", "broken", "remarks")),
     *map(_field, ("count", "cluster", "subplot", "visit")),
+    _field("defect_percent", dict.fromkeys(PERCENT, 1.0)),
     Field("second_stem", units=LENGTH_CM),
     Field("second_reading", units=LENGTH_CM),
     Field("dbh_se", units=LENGTH_CM),

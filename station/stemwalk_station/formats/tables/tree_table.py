@@ -23,6 +23,7 @@ from stemwalk_station.formats.tables.table import (
     read_table,
     several_layers,
 )
+from stemwalk_station.formats.tables.tree_defects import with_defects_in_percent
 from stemwalk_station.formats.tables.tree_fields import FIELDS
 from stemwalk_station.formats.tables.tree_positions import read_positions, with_level_distances
 from stemwalk_station.formats.tables.tree_rows import with_plots, without_summaries
@@ -39,6 +40,7 @@ _STEPS = (
     with_level_distances,
     with_statuses,
     with_whole_species,
+    with_defects_in_percent,
     with_single_diameters,
 )
 _WHOLE = re.compile(r"(\d{1,15})(?:[.,]0+)?", re.ASCII)
@@ -195,6 +197,7 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         tag=tags,
         fork_of=[int(plot_key(fork or "0")) if whole else first_of[fork] for fork in forks],
         in_plot=table.booleans("in_plot", True),
+        defect_percent=table.numbers("defect_percent"),
         flags=table.texts("flags"),
     )
     return TreeTable(

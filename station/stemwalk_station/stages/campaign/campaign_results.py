@@ -16,6 +16,7 @@ from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign_sheets
+from stemwalk_station.report.timber.tables import LOGS, STOCK, log_columns, stock_columns, timber_sheets
 from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.stand.inventory import WORKBOOK
@@ -23,6 +24,14 @@ from stemwalk_station.stages.stand.tree_source import TREES
 from stemwalk_station.stand.campaign import Campaign, SamplePlot, too_few_plots
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, TreeList
+from stemwalk_station.stand.stock import (
+    NO_LOGS,
+    TIMBER_FIGURES,
+    Stock,
+    timber_columns,
+    timber_figures,
+    timber_warnings,
+)
 
 _STRUCTURE = ("uniform_angle", "dominance", "mingling", "clark_evans")
 _MOST_TOLD = 12  # warnings of single plots on the terminal; the report has them all
@@ -44,6 +53,7 @@ def write_campaign(
     provenance: dict[str, Any],
     run: Run,
 ) -> dict[str, Any]:
+    stocks: Sequence[Stock | None] = campaign.stocks or [None] * len(finished)
     lines = [
         PlotLine(
             plot=plot.sample.name,
@@ -52,9 +62,11 @@ def write_campaign(
             crs=plot.summary["crs"],
             simulated=bool(plot.summary["simulated"]),
             provisional=plot.summary["provisional_reasons"],
-            figures=asdict(inventory.figures) | {name: plot.summary[name] for name in _STRUCTURE},
+            figures=asdict(inventory.figures)
+            | {name: plot.summary[name] for name in _STRUCTURE}
+            | timber_figures(stock),
         )
-        for plot, inventory in zip(finished, campaign.inventories, strict=True)
+        for plot, inventory, stock in zip(finished, campaign.inventories, stocks, strict=True)
     ]
     lines += [
         PlotLine(plot=plot.name, stratum=plot.stratum, refused=without_folders(plot.refusal))
@@ -64,13 +76,24 @@ def write_campaign(
     crs = next(iter(systems)) if len(systems) == 1 else None
     _warn(campaign, lines, systems, run)
     _repeat_remarks(finished, run)
-    trees, plots, estimates = _tree_columns(campaign), _plot_columns(lines), _estimate_columns(campaign)
+    trees, plots, estimates = (
+        _tree_columns(campaign, stocks),
+        _plot_columns(lines),
+        _estimate_columns(campaign),
+    )
     write_csv(results.path(TREES), trees)
     write_csv(results.path("plots.csv"), plots)
     write_csv(results.path("estimates.csv"), estimates)
     map_crs = crs if len(systems) < 2 else "EPSG:4326"
     write_geopackage(results.path("trees.gpkg"), _layers(campaign, trees, plots, map_crs), map_crs)
-    write_workbook(results.path(WORKBOOK), campaign_sheets(campaign, lines, plots, trees, rules, run.remarks))
+    sheets = campaign_sheets(campaign, lines, plots, trees, rules, run.remarks)
+    if campaign.stocks:
+        logs = _of_all_plots(campaign, list(map(log_columns, campaign.stocks)))
+        timber = {LOGS: logs, STOCK: stock_columns(campaign.stock_table, rules, per_area=True)}
+        for name, columns in timber.items():
+            write_csv(results.path(name), columns)
+        sheets |= timber_sheets(timber, campaign.stocks, rules)
+    write_workbook(results.path(WORKBOOK), sheets)
     whole = campaign.whole
     headline: dict[str, Any] = {}
     for name, estimate in whole.estimates.items():
@@ -123,6 +146,8 @@ def _warn(campaign: Campaign, lines: list[PlotLine], systems: set[str | None], r
     for stratum in campaign.strata:
         if campaign.is_weighted and (reason := stratum.estimates["stems_per_ha"].reason):
             run.warn(f"The stratum '{stratum.name}' leaves a gap in the estimate of the whole: {reason}.")
+    for warning in timber_warnings(campaign.stocks):
+        run.warn(warning)
     if len(systems) > 1:
         run.warn(
             "The plots are in different frames, which plots.csv names. --out-crs puts placed ones in one."
@@ -140,7 +165,8 @@ def _repeat_remarks(finished: list[Finished], run: Run) -> None:
         plots_with = defaultdict(list)
         for plot in finished:
             for text in plot.summary.get(kind, ()):
-                plots_with[text].append(plot.sample.name)
+                if not text.startswith(NO_LOGS):  # that is judged of all plots together
+                    plots_with[text].append(plot.sample.name)
         texts = [
             f"Plot {names[0]}: {text}" if len(names) == 1 else f"{len(names)} plots: {text}"
             for text, names in plots_with.items()
@@ -152,15 +178,23 @@ def _repeat_remarks(finished: list[Finished], run: Run) -> None:
             log.warning("The report has %d more %s of single plots.", len(untold), kind)
 
 
-def _tree_columns(campaign: Campaign) -> dict[str, Any]:
-    inventories, counts = campaign.inventories, [len(one.trees) for one in campaign.inventories]
-    columns = {
-        "plot": np.repeat(np.array([plot.name for plot in campaign.plots], object), counts),
-        **TreeList.joined([one.trees for one in inventories]).columns,
+def _tree_columns(campaign: Campaign, stocks: Sequence[Stock | None]) -> dict[str, Any]:
+    inventories = campaign.inventories
+    worked_out = [
+        one.tree_columns | timber_columns(stock, len(one.trees))
+        for one, stock in zip(inventories, stocks, strict=True)
+    ]
+    columns = _of_all_plots(campaign, worked_out)
+    return {"plot": columns["plot"]} | TreeList.joined([one.trees for one in inventories]).columns | columns
+
+
+def _of_all_plots(campaign: Campaign, tables: Sequence[dict[str, np.ndarray]]) -> dict[str, Any]:
+    """One table from that of each plot, with the plot's name first."""
+    counts = [len(next(iter(table.values()))) for table in tables]
+    columns = {"plot": np.repeat(np.array([plot.name for plot in campaign.plots], object), counts)}
+    return columns | {
+        name: np.concatenate([table[name] for table in tables]) for name in next(iter(tables), ())
     }
-    for name in inventories[0].tree_columns if inventories else ():
-        columns[name] = np.concatenate([one.tree_columns[name] for one in inventories])
-    return columns
 
 
 def _plot_columns(lines: Sequence[PlotLine]) -> dict[str, list[Any]]:
@@ -168,7 +202,10 @@ def _plot_columns(lines: Sequence[PlotLine]) -> dict[str, list[Any]]:
         "plot": [line.plot for line in lines],
         "stratum": [line.stratum for line in lines],
         "status": [line.status for line in lines],
-        **{name: [line.figures.get(name) for line in lines] for name in (*asdict(Figures()), *_STRUCTURE)},
+        **{
+            name: [line.figures.get(name) for line in lines]
+            for name in (*asdict(Figures()), *_STRUCTURE, *TIMBER_FIGURES)
+        },
         "crs": [line.crs for line in lines],
         "folder": [line.folder for line in lines],
         "reason": [line.refused or " ".join(line.provisional) for line in lines],

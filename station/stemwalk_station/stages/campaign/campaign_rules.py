@@ -8,7 +8,7 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.store.protocol import protocol_of_summary
 from stemwalk_station.stand.protocol import Protocol
 
-_LOOKS = ("name", "units", "edge", "dbh_class_cm", "dominant")  # which change no estimate
+_LOOKS = ("name", "units", "edge", "dbh_class_cm", "dominant", "currency")  # which change no estimate
 
 
 def agreed_rules(

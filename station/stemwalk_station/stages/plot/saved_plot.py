@@ -47,8 +47,8 @@ _NAMES = {
     Poses: "names lenses lens_of world_from_camera centre_m tie_points_m sightings reprojection_px",
     Lens: "size_px focal_px principal_px distortion",
     Protocol: """name breast_height_m min_dbh_cm dbh_class_cm edge units rings basal_area_factor dominant
-        dead_codes live_codes gone_codes species_codes products stump_m currency
-        carbon_fraction root_ratio volume biomass species_volume species_biomass""",
+        dead_codes live_codes gone_codes species_codes
+        carbon_fraction root_ratio products stump_m currency volume biomass species_volume species_biomass""",
     Product: """name lengths_m min_top_diameter_cm price price_per species trim_m max_butt_diameter_cm
         min_dbh_cm max_sweep_cm_m bark log_rule green_kg_m3""",
     Edge: "rule buffer_m",

@@ -9,15 +9,25 @@ from typing import Any
 import numpy as np
 
 from stemwalk_station.formats.store.protocol import protocol_settings
+from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.report.page import Remarks, Section
 from stemwalk_station.report.stand import stand_sections
 from stemwalk_station.report.stand_sheets import stand_sheets
+from stemwalk_station.report.timber.tables import LOGS, STOCK, log_columns, stock_columns, timber_sheets
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Inventory, Site, TreeList
+from stemwalk_station.stand.stock import (
+    Stock,
+    stock_of,
+    timber_columns,
+    timber_figures,
+    timber_reasons,
+    timber_warnings,
+)
 
 WORKBOOK = "inventory.xlsx"
 _MOST_SPECIES_NAMED = 50  # summary.json has them all
@@ -27,6 +37,7 @@ _MOST_SPECIES_NAMED = 50  # summary.json has them all
 class StandResults:
     inventory: Inventory
     columns: dict[str, Any]  # of trees.csv
+    stock: Stock | None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -36,6 +47,7 @@ class StandResults:
         boundary = inventory.site.boundary
         return {
             **asdict(inventory.figures),
+            **timber_figures(self.stock),
             **{name: index.mean and round(index.mean, 10) for name, index in indices.items()},
             "clark_evans": structure.clark_evans and round(structure.clark_evans, 10),
             "structure": {
@@ -45,7 +57,7 @@ class StandResults:
                 "clark_evans_envelope": structure.clark_evans_envelope,
             },
             "species_taken_for": inventory.taken_for,
-            "not_available": inventory.reasons,
+            "not_available": inventory.reasons | timber_reasons(self.stock),
             "boundary": boundary.text if boundary else None,
             "centre_m": inventory.site.centre_m,
             "grid_scale": inventory.site.grid_scale,
@@ -57,13 +69,27 @@ class StandResults:
 
     @cached_property
     def sections(self) -> dict[str, Section]:
-        return stand_sections(self.inventory)
+        return stand_sections(self.inventory, self.stock)
 
     def write_trees(self, path: Path) -> None:
         write_csv(path, self.columns)
 
+    @cached_property
+    def timber_tables(self) -> dict[str, dict[str, Any]]:
+        if self.stock is None:
+            return {}
+        per_area = self.inventory.figures.stems_per_ha is not None
+        stock = stock_columns(self.stock.rows, self.inventory.protocol, per_area)
+        return {LOGS: log_columns(self.stock), STOCK: stock}
+
+    def write_timber(self, results: Results) -> None:
+        for name, columns in self.timber_tables.items():
+            write_csv(results.path(name), columns)
+
     def write_workbook(self, path: Path, remarks: Remarks, simulated: bool = False) -> None:
         sheets = stand_sheets(self.inventory, self.summary, self.columns, remarks)
+        if self.stock:
+            sheets |= timber_sheets(self.timber_tables, [self.stock], self.inventory.protocol)
         if simulated:
             first = ("Simulated", None, "", "No real tree was measured.")
             sheets["Summary"] = {
@@ -82,8 +108,10 @@ def stand_results(
     """Work out a stand's figures, and tell `run` what is doubtful in them."""
     inventory = take_inventory(trees, site, protocol)
     run.repeat(Remarks(inventory.provisional, _species_assumed(inventory.taken_for), inventory.warnings))
+    stock = stock_of(inventory)
+    run.repeat(Remarks(warnings=timber_warnings([stock] if stock else [])))
     columns = {**inventory.trees.columns, **inventory.tree_columns, **(extra_columns or {})}
-    return StandResults(inventory, columns)
+    return StandResults(inventory, columns | timber_columns(stock, len(trees)), stock)
 
 
 def _species_assumed(taken_for: Mapping[str, str]) -> list[str]:

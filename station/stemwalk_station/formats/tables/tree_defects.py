@@ -1,0 +1,30 @@
+"""The share of a tree's timber that the crew found unsound."""
+
+import numpy as np
+
+from stemwalk_station.formats.tables.table import Table
+
+_DEFECT = "defect_percent"
+
+
+def with_defects_in_percent(table: Table) -> Table:
+    """A column of words, such as "fork", or of ticks says nothing of how much, and is not used."""
+    if not table.has(_DEFECT):
+        return table
+    values, header = table.typed_numbers(_DEFECT), table.columns[_DEFECT].header
+    given = values[[text != "" for text in table.texts(_DEFECT)]]
+    if not table.unit(_DEFECT) and _DEFECT not in table.chosen:
+        are_codes = given.any() and np.isin(given, range(5)).all()  # crews judge in steps of 5% or more
+        if are_codes or np.isfinite(given).sum() <= len(given) / 2:
+            return table.without(_DEFECT)
+    percent = table.numbers(_DEFECT)
+    if len(wrong := np.flatnonzero((percent < 0) | (percent > 100))):
+        cure = f"Correct the cell, or add --column {_DEFECT}=none."
+        raise table.bad_cell(wrong[0], _DEFECT, "is not a percentage from 0 to 100", cure)
+    # A spreadsheet stores 10% as 0.1.
+    if (given <= 1).all() and (given % 1 > 0).any() and not any("%" in text for text in table.texts(_DEFECT)):
+        table.assumptions.append(f"{table.path.name}: '{header:.40}' holds shares, so 0.1 is 10%.")
+        return table.with_cells(
+            _DEFECT, [value if np.isfinite(value) else "" for value in (100 * percent).tolist()]
+        )
+    return table

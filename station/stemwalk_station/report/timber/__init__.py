@@ -1,0 +1,1 @@
+"""Logs and their value, in reports and workbooks."""
