@@ -94,12 +94,12 @@ class Note:
     status: str | None = None
     dbh_cm: float | None = None
     height_m: float | None = None
-    line: int | None = None  # of an `undo`: the line of `notes.jsonl` that it takes back, from 1
+    line: int | None = None  # of `notes.jsonl`, from 1: what an `undo` takes back, or another note corrects
 
 
 @dataclass(frozen=True, kw_only=True)
 class Survey:
-    """A survey as it stands: retaken and discarded shots and undone notes are gone."""
+    """A survey as it stands: retaken shots, discarded stations and undone notes are gone."""
 
     folder: Path
     header: Header

@@ -47,7 +47,7 @@ def read_survey(folder: str | PathLike[str]) -> Survey:
     discarded = {note.station for note in notes if note.kind == "discard"}
     latest = {(shot.station, shot.view): shot for shot in read_shots(folder, warnings)}
     shots = [shot for shot in latest.values() if shot.station not in discarded]
-    standing = [note for note in notes if note.kind != "discard"]
+    standing = [note for note in notes if note.station not in discarded]
     return Survey(folder=folder, header=header, shots=shots, notes=standing, warnings=warnings)
 
 
@@ -120,6 +120,12 @@ def read_shots(folder: Path, warnings: list[str]) -> list[Shot]:
         except ValueError as error:
             warnings.append(f"{where} was skipped: {error}")
     return shots
+
+
+def read_actions(folder: Path) -> set[str]:
+    """The ids of the requests that a survey's lines were written for."""
+    lines = (line for name in ("shots.jsonl", "notes.jsonl") for *_, line in _lines(folder / name, []))
+    return {line["action"] for line in lines if isinstance(line.get("action"), str)}
 
 
 def journal_lines(path: Path) -> list[str]:

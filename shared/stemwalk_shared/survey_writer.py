@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from contextlib import suppress
 from dataclasses import asdict
 from os import PathLike
 from pathlib import Path
@@ -37,6 +38,8 @@ class SurveyWriter:
         jpegs: dict[str, bytes],
         gnss: Gnss | None = None,
         attitude: Attitude | None = None,
+        *,
+        action: str | None = None,
     ) -> Shot:
         """Store each camera's JPEG, then the line that confirms them. A retake gets new paths."""
         if view not in VIEWS or not all(camera.isalnum() for camera in jpegs):
@@ -53,25 +56,34 @@ class SurveyWriter:
             sync_folder(self.folder / "images")  # a camera's folder may be new, and so may this one
             sync_folder(self.folder)
         shot = Shot(station=station, view=view, time=time, images=images, gnss=gnss, attitude=attitude)
-        self._append("shots.jsonl", asdict(shot))
+        self._append("shots.jsonl", asdict(shot), action)
         return shot
 
-    def add_note(self, note: Note) -> int:
-        """Store a note and return its line number, which an `undo` names."""
-        self._append("notes.jsonl", _without_unset(note))
+    def add_note(self, note: Note, *, action: str | None = None) -> int:
+        """Store a note and return its line number, which an `undo` names.
+
+        `action` is the id of the request, by which a repeat of it is known even after a power cut.
+        """
+        self._append("notes.jsonl", _without_unset(note), action)
         return len(journal_lines(self.folder / "notes.jsonl")) - 1
 
-    def _append(self, name: str, record: dict[str, Any]) -> None:
-        line = json.dumps(record, allow_nan=False).encode() + b"\n"
-        with (self.folder / name).open("a+b") as journal:
-            if journal.seek(0, os.SEEK_END):
+    def _append(self, name: str, record: dict[str, Any], action: str | None) -> None:
+        line = json.dumps(record | ({"action": action} if action else {}), allow_nan=False).encode() + b"\n"
+        with (self.folder / name).open("a+b", buffering=0) as journal:
+            if size := journal.seek(0, os.SEEK_END):
                 journal.seek(-1, os.SEEK_END)
-                if journal.read(1) != b"\n":  # torn by a power cut or a full card
+                if journal.read(1) != b"\n":  # torn by a power cut
                     line = b"\n" + line
-            journal.write(line)
-            journal.flush()
-            os.fsync(journal.fileno())
-        sync_folder(self.folder)
+            try:
+                while line:
+                    line = line[journal.write(line) :]
+                os.fsync(journal.fileno())
+                sync_folder(self.folder)
+            except OSError:
+                # The operator is told that it failed and does it again, so it must not stand.
+                with suppress(OSError):
+                    journal.truncate(size)
+                raise
 
 
 def _without_unset(record: Header | Note) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import http.client
 import io
 import json
 import time
+import uuid
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -129,6 +130,14 @@ class Bench:
         connection.close()
         is_json = response.getheader("Content-Type") == "application/json"
         return response.status, json.loads(content) if is_json else content
+
+    def act(self, action, form=()):
+        """As a page does that shows the pole as it is now."""
+        state = self.ask("GET", "/page/state")[1]
+        walk = state["walk"] or {}
+        named = {"survey": walk.get("survey"), "station": walk.get("station"), "shot": walk.get("next_shot")}
+        now = {"id": uuid.uuid4().hex, "run": state["run"], "clock_s": state["clock_s"]}
+        return self.ask("POST", f"/page/{action}", named | now | dict(form))
 
 
 @pytest.fixture

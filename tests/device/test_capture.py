@@ -11,6 +11,7 @@ import pytest
 
 from stemwalk_device import signals
 from stemwalk_device.capture.fixes import geodetic
+from stemwalk_device.capture.read_back import doubts
 from stemwalk_device.capture.route import turn_deg
 from stemwalk_device.faults import Fault, Refusal
 from stemwalk_device.gnss.listing import read_epochs
@@ -100,12 +101,13 @@ def test_retake_discard_undo_and_pause(bench, pole):
     pole.retake()
     shoot(pole)
     assert survey(bench).shots[2].images != first.images and place(pole) == (2, "left")
-    pole.note_tree(Note(station=1, kind="tree", view="right", pixel=(5, 5), tag="7"))
-    with pytest.raises(Refusal, match="Undo the note first"):
+    photo = pole.guide.progress.last.images["lower"].path
+    pole.note_tree(Note(station=1, kind="tree", view="right", pixel=(5, 5), tag="7"), photo)
+    with pytest.raises(Refusal, match="Remove the note first"):
         pole.retake()
-    pole.undo()
+    pole.remove(2)
     assert [note.kind for note in survey(bench).notes] == ["corner"]
-    pole.discard()
+    pole.discard(1)
     assert (survey(bench).shots, survey(bench).notes) == ([], [])
     assert place(pole) == (2, "left") and pole.guide.wanted_mark == "corner"
     shoot(pole)
@@ -133,7 +135,39 @@ def test_it_resumes_after_a_reboot_and_reopens_a_finished_plot(bench, pole):
     assert [(n.station, n.kind, n.name) for n in survey(bench).notes] == [
         (2, "point", "Target 3"),
         (3, "centre", None),
+        (4, "corner", None),
     ]
+
+
+def test_a_note_that_the_card_did_not_take_is_not_there(bench, pole, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(Fault, match="card is full"):
+        patch.setattr("os.fsync", full)
+        pole.mark("corner")
+    assert survey(bench).notes == []
+    pole.mark("corner")
+    assert (survey(bench).notes, survey(bench).warnings) == ([Note(station=1, kind="corner")], [])
+
+
+@pytest.mark.parametrize(
+    ("typed", "asked"),
+    [
+        ({"dbh_cm": 27.4, "height_m": 22, "tag": "8"}, ""),
+        ({"dbh_cm": 274}, "A DBH of 274 cm is unusual."),
+        ({"dbh_cm": 130}, ""),  # like tree 007
+        ({"height_m": 1.8}, "A height of 1.8 m is unusual."),
+        ({"dbh_cm": 8.5, "height_m": 31}, "A tree of 8.5 cm is seldom 31 m tall."),
+        ({"dbh_cm": 85, "height_m": 9}, "A tree of 85 cm is seldom 9 m tall."),
+        ({"dbh_cm": 85, "height_m": 9, "status": "dead"}, ""),
+        ({"tag": "7"}, "Tag 7 is used already: Tree 007, DBH 140 cm at station 1."),
+        ({"tag": "007", "dbh_cm": 140, "species": "Oak", "line": 1}, ""),
+    ],
+)
+def test_a_slip_is_questioned_and_an_ordinary_tree_is_not(typed, asked):
+    noted = {1: Note(station=1, kind="tree", tag="007", dbh_cm=140)}
+    assert doubts(Note(station=2, kind="tree", **typed), noted) == asked
 
 
 def test_hands_free_shoots_after_each_turn_and_not_while_standing(bench, pole, until):

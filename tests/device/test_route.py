@@ -10,7 +10,7 @@ from stemwalk_device.capture.route import plan_route, turn_deg
 from stemwalk_device.capture.walk import Walk
 from stemwalk_device.card import Card
 from stemwalk_shared.frames import enu_from_geodetic, geodetic_from_enu
-from stemwalk_shared.survey import VIEWS, Attitude, Gnss, Header
+from stemwalk_shared.survey import VIEWS, Attitude, Gnss, Header, Note
 
 ORIGIN = (47.0, 11.0, 800.0)
 PLOTS = [("rectangle", (20, 20)), ("rectangle", (25, 10)), ("rectangle", (2, 2)), ("rectangle", (7.5, 16))]
@@ -66,6 +66,10 @@ def shoot_station(walk, gnss=None, heading_deg=None):
         walk.add_shot("", {"lower": b"x"}, gnss, attitude, poor=False)
 
 
+def mark(walk, kind="corner"):
+    walk.mark(Note(station=walk.progress.station, kind=kind))
+
+
 def test_without_a_fix_it_guides_by_steps_and_heading(walk):
     shoot_station(walk, heading_deg=200)
     assert Guide(walk).directions(None, None) == "Step 1 m ahead. Ahead is 200°."
@@ -92,14 +96,37 @@ def test_with_no_compass_the_first_fixes_give_the_contour(walk):
     assert Guide(walk).contour_deg == pytest.approx(315, abs=0.1)
 
 
-@pytest.mark.parametrize("steps", [6, 8, 11])
+@pytest.mark.parametrize("steps", [6, 8, 10])
 def test_marking_a_corner_puts_the_count_of_steps_right(walk, steps):
-    walk.mark("corner", None)
+    mark(walk)
     for _ in range(steps):
         shoot_station(walk)
-    walk.mark("corner", None)
+    mark(walk)
     shoot_station(walk)
     assert (Guide(walk).stop.x_m, Guide(walk).stop.y_m) == (8, 1)
+
+
+@pytest.mark.parametrize(("steps", "corner_m"), [(9, (8, 0)), (11, (8, 4))])
+def test_a_mark_between_two_corners_takes_the_nearer(walk, steps, corner_m):
+    for _ in range(steps):
+        shoot_station(walk)
+    mark(walk)
+    assert (Guide(walk).stop.x_m, Guide(walk).stop.y_m) == corner_m
+
+
+@pytest.mark.parametrize("marks_again", [False, True])
+def test_a_pause_within_a_corners_station_leaves_one_corner(walk, marks_again):
+    for _ in range(6):
+        shoot_station(walk)
+    mark(walk)  # two steps early
+    walk.add_shot("", {"lower": b"x"}, None, None, poor=False)
+    walk = Walk(walk.folder)
+    assert (Guide(walk).index, Guide(walk).wanted_mark) == (8, None)
+    assert Guide(walk).directions(None, None).startswith("Stand where station 7 was")
+    if marks_again:
+        mark(walk)
+    shoot_station(walk)
+    assert Guide(walk).index == 9 and "Corners marked: 1 of 4." in Guide(walk).gaps()
 
 
 def test_five_good_fixes_georeference_unless_they_are_in_a_line():

@@ -1,5 +1,7 @@
 import hashlib
 import json
+import tarfile
+from pathlib import Path
 from unittest.mock import ANY
 from urllib.parse import quote
 
@@ -19,7 +21,7 @@ SURVEY = "/api/v1/surveys/sud-1"
 def shot(bench):
     """A pole with an open plot of one shot."""
     for action, form in (("start", START), ("mark", {"kind": "centre"}), ("shoot", {})):
-        assert bench.ask("POST", f"/page/{action}", form)[0] == 200
+        assert bench.act(action, form)[0] == 200
     return bench
 
 
@@ -51,7 +53,7 @@ def test_files_are_listed_fetched_in_ranges_and_deleted_only_when_proved(shot):
     (listed,) = shot.ask("GET", "/api/v1/surveys")[1]["surveys"]
     assert (listed["name"], listed["plot"], listed["open"]) == ("sud-1", "Süd 1", True)
     files = shot.ask("GET", SURVEY)[1]["files"]
-    assert shot.ask("POST", "/page/shoot")[0] == 200  # the journals grow after they were listed
+    assert shot.act("shoot")[0] == 200  # the journals grow after they were listed
     for file in filter(lambda file: file["size"] > 9, files):
         route = f"{SURVEY}/files/{file['path']}"
         parts = [shot.ask("GET", route, Range=f"bytes={span}") for span in ("0-8", f"9-{file['size'] - 1}")]
@@ -63,7 +65,7 @@ def test_files_are_listed_fetched_in_ranges_and_deleted_only_when_proved(shot):
         return {file["path"]: file["sha256"] for file in shot.ask("GET", SURVEY)[1]["files"]}
 
     assert "is open" in shot.ask("DELETE", SURVEY, {"files": proof()})[1]["error"]
-    shot.ask("POST", "/page/finish")
+    shot.act("finish")
     for hashes in ({}, {file["path"]: file["sha256"] for file in files}, proof() | {"survey.json": "0" * 64}):
         assert shot.ask("DELETE", SURVEY, {"files": hashes})[0] == 409
     assert shot.ask("DELETE", SURVEY)[0] == 400
@@ -87,10 +89,10 @@ def test_no_name_reaches_outside_a_survey(shot):
         for spelled in (quote(path), quote(path, safe="")):
             assert shot.ask("GET", f"{SURVEY}/files/{spelled}")[0] == 404
             assert shot.ask("GET", f"/page/preview/sud-1/{spelled}")[0] == 404
-    shot.ask("POST", "/page/finish")
+    shot.act("finish")
     for name in ("..", ".", "../secret", "linked", str(secret)):
         assert shot.ask("DELETE", f"/api/v1/surveys/{quote(name, safe='')}", {"files": {}})[0] == 404
-        assert shot.ask("POST", "/page/reopen", {"name": name})[0] == 404
+        assert shot.act("reopen", {"name": name})[0] == 404
     assert not any("linked" in file["path"] for file in shot.ask("GET", SURVEY)[1]["files"])
 
 
@@ -124,8 +126,8 @@ def test_a_tapped_tree_is_stored_in_the_photos_pixels(shot):
         {"tag": 5},
         {"status": "ill"},
     ):
-        assert shot.ask("POST", "/page/tree", tree | wrong)[0] == 409
-    assert shot.ask("POST", "/page/tree", tree)[0] == 200
+        assert shot.act("tree", tree | wrong)[0] == 409
+    assert shot.act("tree", tree)[0] == 200
     assert read_survey(shot.data / "sud-1").notes == [
         Note(station=1, kind="centre", radius_m=5.64),
         Note(station=1, kind="tree", view="left", pixel=(23.5, 31.5), tag="007", status="dead", dbh_cm=31.5),
@@ -134,12 +136,13 @@ def test_a_tapped_tree_is_stored_in_the_photos_pixels(shot):
 
 def test_bad_requests_change_nothing(bench):
     for form in ({}, START | {"radius": "0"}, START | {"radius": "5000"}, START | {"name": ["x"]}):
-        assert bench.ask("POST", "/page/start", form)[0] == 409
+        assert bench.act("start", form)[0] == 409
     assert [bench.ask("POST", "/page/start", body)[0] for body in (b"[]", b"{", b"[" * 100_000)] == [400] * 3
     assert bench.ask("POST", "/page/start", Content_Length="99999999999") == (413, {"error": ANY})
     assert bench.ask("POST", "/page/start", Content_Length="-1")[0] == 400
-    assert "No plot is open" in bench.ask("POST", "/page/shoot")[1]["error"]
-    assert bench.ask("POST", "/page/_open")[0] == 404
+    assert "Reload it" in bench.ask("POST", "/page/start", START)[1]["error"]
+    assert "No plot is open" in bench.act("shoot")[1]["error"]
+    assert bench.act("_open")[0] == 404
     assert bench.ask("GET", "/page/plot") == (200, {"surveys": []})
 
 
@@ -158,7 +161,41 @@ def test_an_uploaded_rig_is_kept_and_used_from_the_next_plot_on(bench, rig):
         == (200, stored)
     )
     assert read_rig(bench.data, rig) == DESIGN_RIG
-    bench.ask("POST", "/page/start", START)
-    bench.ask("POST", "/page/shoot")
+    bench.act("start", START)
+    bench.act("shoot")
     assert read_survey(bench.data / "sud-1").header.rig == DESIGN_RIG
     assert "the rig is for 4608 x 2592" in bench.pole.faults["rig"]
+
+
+def test_an_action_is_answered_as_before_after_a_restart_and_a_refusal_too(shot):
+    paused, refused = {"id": "a" * 32}, {"id": "b" * 32, "station": 2}
+    assert (shot.act("pause", paused)[0], shot.act("discard", refused)[0]) == (200, 409)
+    shot.stop()
+    shot.start()
+    assert [shot.act(action)[0] for action in ("resume", "shoot")] == [200, 200]
+    assert (shot.act("pause", paused)[0], shot.act("discard", refused)[0]) == (200, 409)
+    assert not shot.pole.paused and shot.pole.guide.progress.stations() == {1, 2}
+
+
+def test_what_was_meant_for_another_moment_or_plot_is_not_done(shot):
+    earlier = {"clock_s": shot.ask("GET", "/page/state")[1]["clock_s"] - 11}
+    for action, form in (("shoot", earlier), ("shutdown", earlier), ("shutdown", {"run": "before"})):
+        assert "too late" in shot.act(action, form)[1]["error"]
+    assert shot.act("shoot", {"shot": "1 right"})[0] == 409
+    assert shot.act("discard", {"survey": "north", "station": 1})[0] == 409
+    assert shot.act("finish", {"survey": "north"})[1]["walk"]
+    assert len(read_survey(shot.data / "sud-1").shots) == 1 and not shot.powered_off
+
+
+def test_a_survey_of_release_0_1_is_reopened_listed_and_added_to(bench):
+    with tarfile.open(Path(__file__).parents[1] / "station/stored/0.1.tar.xz") as archive:
+        for member in filter(lambda member: member.name.startswith("walk/"), archive):
+            (bench.data / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (bench.data / member.name).write_bytes(archive.extractfile(member).read())
+    before = read_survey(bench.data / "walk")
+    assert bench.act("reopen", {"name": "walk"})[0] == 200
+    assert len(bench.ask("GET", "/page/plot")[1]["notes"]) == len(before.notes) > 0
+    assert bench.act("shoot")[0] == 200
+    after = read_survey(bench.data / "walk")
+    assert (after.shots[:-1], after.notes, after.warnings) == (before.shots, before.notes, [])
+    assert after.shots[-1].station == before.shots[-1].station + 1

@@ -58,6 +58,14 @@ def test_a_retake_wins_and_the_first_take_stays_on_disk(writer):
     assert (writer.folder / "images/lower/0001_left.jpg").read_bytes() == b"left"
 
 
+def test_a_discarded_stations_notes_go_and_come_back_with_it(writer):
+    before = read_survey(writer.folder).notes
+    line = writer.add_note(Note(station=1, kind="discard"))
+    assert read_survey(writer.folder).notes == []
+    writer.add_note(Note(station=1, kind="undo", line=line))
+    assert read_survey(writer.folder).notes == before != []
+
+
 def test_a_discard_can_be_undone_and_so_can_the_undo(writer):
     line, counts = writer.add_note(Note(station=1, kind="discard")), []
     for _ in range(3):

@@ -60,9 +60,8 @@ def shoot_station(page, station):
         tap(page, "Mark it")
         expect(page.locator("#directions")).to_have_text("Keep the foot on the mark.")
     while page.inner_text("#station").split()[1] == str(station):
-        with page.expect_response("**/shoot") as answer:
+        with page.expect_request("**/shoot"):
             tap(page, "Shoot")
-        assert answer.value.ok
         expect(page.locator("#shoot")).to_be_enabled()
 
 

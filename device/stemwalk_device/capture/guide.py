@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Guide:
 
     def __init__(self, walk: Walk) -> None:
         self.walk, self.progress = walk, walk.progress
-        stops = walk.stops(self.progress)
+        self._stops = stops = walk.stops(self.progress)
         self._planned = {station: walk.route[i] for station, i in stops.items() if i < len(walk.route)}
         self.index, self.stop = stops[self.progress.station], self._planned.get(self.progress.station)
         shots = self.progress.shots.values()
@@ -57,8 +57,10 @@ class Guide:
 
     @property
     def wanted_mark(self) -> str | None:
-        marked = any(mark.station == self.progress.station for mark in self.progress.marks())
-        return self.stop.mark if self.stop and not marked else None
+        """What the route asks for here, unless this station or a half-shot one at its stop has it."""
+        kinds = {mark.kind for mark in self.progress.marks() if self._stops.get(mark.station) == self.index}
+        wanted = self.stop.mark if self.stop else None
+        return None if wanted in kinds or (wanted == "point" and kinds) else wanted
 
     @property
     def turn_deg(self) -> float:
@@ -85,10 +87,12 @@ class Guide:
         """How to reach the next station: by position with a good fix, otherwise by steps and heading."""
         if self.progress.view != VIEWS[0] or self.progress.again:
             return "Keep the foot where it is."
-        if not self.stop:
-            return "The route is walked. Finish, or add stations." if self.walk.route else "Step 1 m ahead."
         if any(mark.station == self.progress.station for mark in self.progress.marks()):
             return "Keep the foot on the mark."
+        if half_shot := [s for s, i in self._stops.items() if i == self.index and s != self.progress.station]:
+            return f"Stand where station {half_shot[-1]} was, and shoot all three views."
+        if not self.stop:
+            return "The route is walked. Finish, or add stations." if self.walk.route else "Step 1 m ahead."
         if not self.index:
             start = "a corner, the plot on your left" if self.stop.mark == "corner" else "the centre"
             return f"Stand at {start}, looking along the contour."
@@ -120,14 +124,17 @@ class Guide:
 
     def gaps(self) -> list[str]:
         """What the plot would lack if it were finished now."""
-        kinds = [mark.kind for mark in self.progress.marks()]
-        left = len(self.walk.route) - self.index
+        waiting = self.progress.waiting_marks()
+        placed = [mark for mark in self.progress.marks() if mark not in waiting]
+        # No side is under two steps long, so marks at one stop or at neighbours are one corner.
+        stops = sorted(self._stops.get(mark.station, self.index) for mark in placed if mark.kind == "corner")
+        corners = len(stops) - sum(after - before < 2 for before, after in pairwise(stops))
+        shape, left = self.walk.header.shape, len(self.walk.route) - self.index
         found = {
+            **{f"The {m.kind} at station {m.station} has no photo to place it by.": True for m in waiting},
             f"Stations of the route left: {left}.": left > 0,
-            f"Corners marked: {kinds.count('corner')} of 4.": (
-                self.walk.header.shape == "rectangle" and kinds.count("corner") < 4
-            ),
-            "The centre is not marked.": self.walk.header.shape == "circle" and "centre" not in kinds,
+            f"Corners marked: {corners} of 4.": shape == "rectangle" and corners < 4,
+            "The centre is not marked.": shape == "circle" and all(m.kind != "centre" for m in placed),
             "Too few good fixes, or all in a line, to georeference well.": not self.can_georeference,
             f"Measured heights: {self.heights} of {WANTED_HEIGHTS}.": self.heights < WANTED_HEIGHTS,
         }
@@ -143,7 +150,7 @@ class Guide:
     def stations(self) -> list[Placed]:
         """Each station at its good fix, or else where the route wanted it, or else at its poor fix."""
         placed = []
-        for station in dict.fromkeys(station for station, _ in self.progress.shots):
+        for station in sorted(self.progress.stations()):
             fix, stop = self._fixes.get(station), self._planned.get(station)
             good = bool(fix and is_good(fix.gnss))
             place = self.on_map(fix.gnss, fix.attitude) if fix and fix.gnss and (good or not stop) else None

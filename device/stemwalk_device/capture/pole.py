@@ -13,6 +13,7 @@ from stemwalk_device.capture.fixes import FixAverage
 from stemwalk_device.capture.guide import Guide
 from stemwalk_device.capture.hands_free import HandsFree
 from stemwalk_device.capture.raw_log import RawLog
+from stemwalk_device.capture.read_back import Question, doubts, in_words
 from stemwalk_device.capture.shooting import take_shot
 from stemwalk_device.capture.walk import Walk
 from stemwalk_device.card import FULL
@@ -35,8 +36,19 @@ class LongFix:
     ends: float | None
 
 
+@dataclass(frozen=True)
+class Asked:
+    """A request from a page: its id, and the survey that the page showed. The button has neither."""
+
+    id: str | None = None
+    survey: str | None = None
+
+
+BUTTON = Asked()
+
+
 class Pole:
-    """One action runs at a time. The attributes may be read from any thread."""
+    """One action runs at a time, and is stored before it is confirmed. Any thread may read the attributes."""
 
     def __init__(self, parts: Parts) -> None:
         self.parts = parts
@@ -47,7 +59,7 @@ class Pole:
         self.long_fix: LongFix | None = None
         self.message: tuple[str, str] = ("", "")  # "good" or "bad", and what the last action came to
         self.faults: dict[str, str] = {}  # those that only a shot can show
-        self.revision = 0
+        self.run, self.revision = uuid.uuid4().hex, 0  # each run counts its revisions afresh
         self.on_change: Callable[[Guide | None], None] = lambda guide: None
         self.trigger, self.raw_log = HandsFree(parts.sensor), RawLog(parts.card)
         self._walk: Walk | None = None
@@ -57,7 +69,7 @@ class Pole:
             with suppress(Fault, Refusal), self._action():
                 self._open(parts.card.folder(name))
                 self.paused = True
-                self._say("The plot was open when the pole stopped. Resume to go on at a new station.")
+                self._say(f"The plot was open when the pole stopped. Resume to go on.{self._back_to_mark()}")
 
     @property
     def busy(self) -> bool:
@@ -74,8 +86,19 @@ class Pole:
                 getattr(self, action)()
 
     def start(
-        self, plot: str, shape: str | None, size_m: tuple[float, ...] | None, species: str | None
+        self,
+        plot: str,
+        shape: str | None,
+        size_m: tuple[float, ...] | None,
+        species: str | None,
+        asked: Asked = BUTTON,
     ) -> None:
+        """The survey's id follows from the request's, so a request that a crash cut short finds it again."""
+        card = self.parts.card
+        survey_id = str(uuid.uuid5(uuid.NAMESPACE_OID, asked.id) if asked.id else uuid.uuid4())
+        if made := [name for name in card.names() if card.facts(name)["id"] == survey_id]:
+            self.reopen(made[0])
+            return
         with self._action():
             self._need_none_open()
             self._need_room()
@@ -84,14 +107,14 @@ class Pole:
                 plot=plot or f"plot {now:%Y-%m-%d %H%M}",
                 started=iso_time(now),
                 rig=self.rig,
-                id=str(uuid.uuid4()),
+                id=survey_id,
                 simulated=self.parts.hardware.simulated,
                 datum=self.parts.hardware.settings.gnss.datum or None,
                 shape=shape,
                 size_m=size_m,
                 species=species,
             )
-            self._open(self.parts.card.create(header))
+            self._open(card.create(header))
 
     def start_like_last(self) -> None:
         """A plot named by the time, of the shape of the newest one, or else of 20 x 20 m."""
@@ -104,23 +127,26 @@ class Pole:
 
     def reopen(self, name: str) -> None:
         with self._action():
-            self._need_none_open()
-            self._open(self.parts.card.folder(name))
+            if not self._is_open(name):
+                self._need_none_open()
+                self._open(self.parts.card.folder(name))
 
-    def shoot(self) -> None:
+    def shoot(self, named: str | None = None, asked: Asked = BUTTON) -> None:
+        """`named` is the `next_shot` that is meant."""
         with self._action(wait_s=0):  # a second press during a shot must not take the next view
-            walk = self._need_walk()
+            walk = self._need_walk(asked)
             if self.paused:
                 raise Refusal("The plot is paused. Resume it first.")
+            _need_same(named, walk.progress.next_shot)
             self._need_room()
             station, view = walk.progress.station, walk.progress.view
             average = self.long_fix.average if self.long_fix and self.long_fix.station == station else None
             if self.long_fix:
                 self.long_fix.ends = None
             take = take_shot(self.parts, walk.header.rig, f"station {station} {view}", average)
-            shot = take.circumstances
+            shot, poor = take.circumstances, bool(take.flaws)
             if not walk.add_shot(
-                iso_time(shot.utc), take.jpegs, shot.gnss, shot.attitude, poor=bool(take.flaws)
+                iso_time(shot.utc), take.jpegs, shot.gnss, shot.attitude, poor=poor, action=asked.id
             ):
                 take.flaws.append("The first take is kept.")
             self.faults = {"rig": take.wrong_size} if take.wrong_size else {}
@@ -129,57 +155,91 @@ class Pole:
             told = f"{' '.join(take.flaws)} {kept}" if take.flaws else f"Station {station} {view} is stored."
             self._say(told, *self.guide.signals(), good=not take.flaws)
 
-    def retake(self) -> None:
+    def retake(self, named: str | None = None, asked: Asked = BUTTON) -> None:
+        """`named` is the `last_shot` that is meant."""
         with self._action():
-            self._need_walk().retake()
+            walk = self._need_walk(asked)
+            _need_same(named, walk.progress.last_shot)
+            walk.retake()
             self._say("The next shot replaces the last.", "again")
 
-    def discard(self) -> None:
+    def keep(self, named: str, asked: Asked = BUTTON) -> None:
         with self._action():
-            self._say(f"Station {self._need_walk().discard()} is discarded. Shoot its place again.", "ready")
+            walk = self._need_walk(asked)
+            _need_same(named, walk.progress.last_shot)
+            walk.keep()
+            self._say("The last shot is kept.", *Guide(walk).signals())
 
-    def mark(self, kind: str, name: str | None = None) -> None:
+    def discard(self, station: int, asked: Asked = BUTTON) -> None:
         with self._action():
-            walk = self._need_walk()
-            station = walk.progress.station
-            walk.mark(kind, name or (f"fix {station}" if kind == "point" else None))
-            now, average = time.monotonic(), FixAverage(walk.header.rig.antenna_m)
-            self.long_fix = LongFix(station, average, now, now + self.parts.hardware.settings.gnss.average_s)
+            self._need_walk(asked).discard(station, asked.id)
+            next_step = self._back_to_mark() or " Shoot its place again."
+            self._say(f"Station {station} is discarded.{next_step}", "ready")
+
+    def mark(
+        self,
+        kind: str,
+        name: str | None = None,
+        station: int | None = None,
+        corrects: int | None = None,
+        asked: Asked = BUTTON,
+    ) -> None:
+        """With no `station`, it is that of the next shot."""
+        with self._action():
+            walk = self._need_walk(asked)
+            station = station or walk.progress.station
+            name = name or (f"fix {station}" if kind == "point" else None)
+            note = Note(station=station, kind=kind, name=name, line=corrects)
+            walk.mark(note, asked.id)
+            is_here = note.station == walk.progress.station
+            if is_here and not (self.long_fix and self.long_fix.station == note.station):
+                now, average_s = time.monotonic(), self.parts.hardware.settings.gnss.average_s
+                average = FixAverage(walk.header.rig.antenna_m)
+                self.long_fix = LongFix(note.station, average, now, now + average_s)
+            stay = " Keep the pole here for its shots." if is_here else ""
+            self._say(f"Marked: {in_words(note)}.{stay}", "turn")
+
+    def note_tree(self, note: Note, photo: str, sure_of: str = "", asked: Asked = BUTTON) -> None:
+        with self._action():
+            walk = self._need_walk(asked)
+            if (question := doubts(note, walk.progress.notes)) and question != sure_of:
+                raise Question(question)
+            walk.note_tree(note, photo, asked.id)
+            self._say(f"Noted: {in_words(note)}.", "click")
+
+    def remove(self, line: int, asked: Asked = BUTTON) -> None:
+        with self._action():
+            walk = self._need_walk(asked)
+            note = walk.remove(line, asked.id)
+            if self.long_fix and all(mark.station != self.long_fix.station for mark in walk.progress.marks()):
+                self.long_fix = None
+            is_back = note.kind == "discard"
             self._say(
-                f"Station {station} is marked: {name or kind}. Keep the pole here for its shots.", "turn"
+                f"Station {note.station} is back." if is_back else f"Removed: {in_words(note)}.", "click"
             )
 
-    def note_tree(self, note: Note) -> None:
+    def pause(self, asked: Asked = BUTTON) -> None:
         with self._action():
-            self._need_walk().note_tree(note)
-            self._say(f"Noted: {note.tag or note.species or 'tree'}.", "click")
-
-    def undo(self) -> None:
-        with self._action():
-            note = self._need_walk().undo()
-            self.long_fix = self.long_fix if note.kind == "tree" else None
-            self._say(f"The {note.kind} note of station {note.station} is undone.", "click")
-
-    def pause(self) -> None:
-        with self._action():
-            self._need_walk().leave_station()
+            self._need_walk(asked).leave_station()
             self.paused, self.long_fix = True, None
             self._say("Paused.", "end")
 
-    def resume(self) -> None:
+    def resume(self, asked: Asked = BUTTON) -> None:
         with self._action():
-            self._need_walk()
+            self._need_walk(asked)
             self.paused = False
-            self._say("Resumed.", "ready")
+            self._say(f"Resumed.{self._back_to_mark()}", "ready")
 
     def set_hands_free(self, on: bool) -> None:
         with self._action():
             self.hands_free = on
             self._say("It shoots once turned, upright and still." if on else "Press for each shot.", "click")
 
-    def finish(self) -> None:
+    def finish(self, asked: Asked = BUTTON) -> None:
         with self._action():
-            walk = self._need_walk()
+            if asked.survey and not self._is_open(asked.survey):
+                return
+            walk = self._need_walk(asked)
             self.parts.card.remember_open(None)
             self.raw_log.follow(None)
             self._walk, self.paused, self.long_fix = None, False, None
@@ -195,7 +255,7 @@ class Pole:
     def closed_survey(self, name: str) -> Iterator[None]:
         """Keep a survey from being opened while the station deletes it."""
         with self._acting:
-            if self._walk and self._walk.folder.name == name:
+            if self._is_open(name):
                 raise Refusal(f"The survey {name} is open on the pole. Finish it first.")
             yield
             self.faults = {part: fault for part, fault in self.faults.items() if fault != FULL}
@@ -242,15 +302,27 @@ class Pole:
         self.parts.card.remember_open(folder.name)
         self.raw_log.follow(folder)
         self._walk, self.guide, self.paused = walk, Guide(walk), False
-        self._say(f"{walk.header.plot} is open.", "ready", *(["mark"] if self.guide.wanted_mark else []))
+        signals = ["ready", "mark"] if self.guide.wanted_mark else ["ready"]
+        self._say(f"{walk.header.plot} is open.{self._back_to_mark()}", *signals)
+
+    def _is_open(self, name: str) -> bool:
+        return bool(self._walk and self._walk.folder.name == name)
+
+    def _back_to_mark(self) -> str:
+        """A mark with no photo goes to wherever the next shot is taken, so the operator must be told."""
+        if not (self._walk and (waiting := self._walk.progress.waiting_marks())):
+            return ""
+        return f" Shoot next from the marked {waiting[0].kind}, or remove that mark."
 
     def _need_room(self) -> None:
         if not self.parts.card.free_bytes():
             raise OSError(errno.ENOSPC, FULL)
 
-    def _need_walk(self) -> Walk:
+    def _need_walk(self, asked: Asked) -> Walk:
         if not self._walk:
             raise Refusal("No plot is open. Start one first.")
+        if asked.survey and not self._is_open(asked.survey):
+            raise Refusal(f"That was meant for another plot than {self._walk.header.plot}, and was not done.")
         return self._walk
 
     def _need_none_open(self) -> None:
@@ -261,3 +333,8 @@ class Pole:
         self.message = ("good" if good else "bad", text)
         for signal in signals:
             self.parts.signals.play(signal)
+
+
+def _need_same(named: str | None, present: str | None) -> None:
+    if named is not None and named != present:
+        raise Refusal("The pole had gone on to another shot, so nothing was done.")

@@ -1,6 +1,7 @@
 """What the pole does by itself: signal faults, keep time, average a long fix and shoot hands-free."""
 
 import time
+from functools import partial
 
 from stemwalk_device.attitude.sensor import Stance, declination_at
 from stemwalk_device.cameras.pair import in_background
@@ -46,7 +47,7 @@ class Watch(Worker):
                 armed = ready and pole.hands_free and guide and not guide.wanted_mark
                 if armed and guide and pole.trigger.is_due(guide.progress, self.steady):
                     pole.trigger.reset()
-                    in_background(pole.shoot)  # which signals its own faults
+                    in_background(partial(pole.shoot, guide.progress.next_shot))  # it signals its own faults
         finally:
             pole.raw_log.flush()
 

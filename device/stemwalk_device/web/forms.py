@@ -38,3 +38,10 @@ def needed(form: dict[str, Any], key: str, label: str, low: float, high: float) 
     if value is None:
         raise Refusal(f"{label} is missing.")
     return value
+
+
+def count(form: dict[str, Any], key: str) -> int:
+    """The number of a station or a line."""
+    if type(form.get(key)) is not int or form[key] < 1:
+        raise Refusal(f"The {key} is not named.")
+    return int(form[key])

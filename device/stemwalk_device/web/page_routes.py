@@ -1,41 +1,41 @@
 """`/page/`: the phone page's private routes."""
 
-import io
+import re
 import time
-import uuid
-from dataclasses import asdict
+from contextlib import suppress
 from typing import Any
 
-from bottle import Bottle, HTTPError, response
-from PIL import Image
+from bottle import Bottle, HTTPError, abort, response
 
 from stemwalk_device.cameras.quality import preview
-from stemwalk_device.capture.fixes import WANTED_FIXES, horizontal_sigma_m, is_good
-from stemwalk_device.capture.guide import Guide
-from stemwalk_device.capture.pole import Pole
-from stemwalk_device.capture.walk import MARKS
+from stemwalk_device.capture.pole import Asked, Pole
+from stemwalk_device.capture.walk import MARKS, PHOTO_GONE
 from stemwalk_device.capture.watch import Watch
+from stemwalk_device.card import NotHere
 from stemwalk_device.faults import Refusal
 from stemwalk_device.web import forms
-from stemwalk_shared.survey import VIEWS, Note
+from stemwalk_device.web.page_state import photo_size_px, plot_state, pole_state
+from stemwalk_device.web.receipts import Receipts
+from stemwalk_shared.survey import Note
+from stemwalk_shared.survey_reader import read_actions
 from stemwalk_shared.web import json_body
 
 MAX_SIDE_M = 100.0
+LATE_S = 10.0  # after so long, the operator no longer holds the pole for a shot that was asked for
 
-_RUN = uuid.uuid4().hex  # tells the page that the pole has restarted, and counts its revisions afresh
-_PLAIN_ACTIONS = ("shoot", "retake", "discard", "undo", "pause", "resume", "finish", "shutdown")
+_RELOAD = "This page is older than the pole's program. Reload it."
 
 
-def add_page_routes(app: Bottle, pole: Pole, watch: Watch) -> None:
-    """Every action answers with the state that it leaves."""
+def add_page_routes(app: Bottle, pole: Pole, watch: Watch, receipts: Receipts) -> None:
+    """Every action has an id, names what it acts on, and answers with the state that it leaves."""
 
     @app.get("/page/state")
     def state() -> dict[str, Any]:
-        return _state(pole, watch)
+        return pole_state(pole, watch)
 
     @app.get("/page/plot")
     def plot() -> dict[str, Any]:
-        return _plot(pole)
+        return plot_state(pole)
 
     @app.get("/page/preview/<name>/<path:path>")
     def photo(name: str, path: str) -> bytes:
@@ -47,30 +47,58 @@ def add_page_routes(app: Bottle, pole: Pole, watch: Watch) -> None:
 
     @app.post("/page/<action>")
     def act(action: str) -> dict[str, Any]:
-        _act(pole, action, json_body())
+        form = json_body()
+        if not re.fullmatch(r"[0-9a-f]{32}", action_id := str(form.get("id"))):
+            abort(400, _RELOAD)
+        receipts.once(action_id, lambda: _act(pole, action, form, Asked(action_id, str(form.get("survey")))))
         return state()
 
 
-def _act(pole: Pole, action: str, form: dict[str, Any]) -> None:
+def _act(pole: Pole, action: str, form: dict[str, Any], asked: Asked) -> None:
+    with suppress(NotHere):
+        if asked.id in read_actions(pole.parts.card.folder(str(asked.survey))):
+            return  # the pole stopped between the journal and the receipt
+    if action in ("shoot", "resume", "hands-free", "shutdown"):
+        _need_in_time(pole, form)
     match action:
-        case _ if action in _PLAIN_ACTIONS:
-            getattr(pole, action)()
+        case "pause" | "resume" | "finish":
+            getattr(pole, action)(asked)
+        case "shoot" | "retake" | "keep":
+            getattr(pole, action)(str(form.get("shot")), asked)
+        case "discard":
+            pole.discard(forms.count(form, "station"), asked)
+        case "remove":
+            pole.remove(forms.count(form, "line"), asked)
         case "start":
-            _start(pole, form)
+            _start(pole, form, asked)
         case "reopen":
             pole.reopen(str(form.get("name")))
         case "mark":
             kind = forms.choice(form, "kind", MARKS)
-            pole.mark(kind, forms.text(form, "name") if kind == "point" else None)
+            name = forms.text(form, "name") if kind == "point" else None
+            pole.mark(kind, name, forms.count(form, "station"), _corrected(form), asked)
         case "tree":
-            pole.note_tree(_tree(pole, form))
+            pole.note_tree(_tree(pole, form), form["path"], str(form.get("sure_of")), asked)
         case "hands-free":
             pole.set_hands_free(form.get("on") is True)
+        case "shutdown":
+            pole.shutdown()
         case _:
             raise HTTPError(404, "The pole has no such action.")
 
 
-def _start(pole: Pole, form: dict[str, Any]) -> None:
+def _need_in_time(pole: Pole, form: dict[str, Any]) -> None:
+    """For what means "now". The page gives the moment of the tap by the pole's own clock."""
+    tapped_s = form.get("clock_s") if form.get("run") == pole.run else None
+    if not isinstance(tapped_s, int | float) or tapped_s < time.monotonic() - LATE_S:
+        raise Refusal("That reached the pole too late, and was not done. Tap again.")
+
+
+def _corrected(form: dict[str, Any]) -> int | None:
+    return forms.count(form, "line") if form.get("line") else None
+
+
+def _start(pole: Pole, form: dict[str, Any], asked: Asked) -> None:
     shape = forms.choice(form, "shape", ("rectangle", "circle", "free"))
     sides = {
         "rectangle": {"along": "The side along the contour", "across": "The side across it"},
@@ -80,9 +108,8 @@ def _start(pole: Pole, form: dict[str, Any]) -> None:
     size_m = tuple(
         forms.needed(form, key, label, 2, MAX_SIDE_M / (3 - len(sides))) for key, label in sides.items()
     )
-    pole.start(
-        forms.text(form, "name") or "", shape if sides else None, size_m or None, forms.text(form, "species")
-    )
+    name, species = forms.text(form, "name") or "", forms.text(form, "species")
+    pole.start(name, shape if sides else None, size_m or None, species, asked)
 
 
 def _tree(pole: Pole, form: dict[str, Any]) -> Note:
@@ -93,9 +120,8 @@ def _tree(pole: Pole, form: dict[str, Any]) -> Note:
         (s for s in shots if "lower" in s.images and s.images["lower"].path == form.get("path")), None
     )
     if not guide or not shot:
-        raise Refusal("That photo is no longer in the plot. Tap the stem in another.")
-    content = (guide.walk.folder / shot.images["lower"].path).read_bytes()
-    size_px = Image.open(io.BytesIO(content)).size
+        raise Refusal(PHOTO_GONE)
+    size_px = photo_size_px(guide.walk.folder / shot.images["lower"].path)
     shares = [forms.needed(form, key, "The tap", 0, 1) for key in ("x", "y")]
     return Note(
         station=shot.station,
@@ -109,94 +135,5 @@ def _tree(pole: Pole, form: dict[str, Any]) -> Note:
         status=forms.choice(form, "status", ("live", "dead")) if form.get("status") else None,
         dbh_cm=forms.number(form, "dbh_cm", "DBH in cm", 0.5, 1200),
         height_m=forms.number(form, "height_m", "Height in m", 1.3, 120),
+        line=_corrected(form),
     )
-
-
-def _state(pole: Pole, watch: Watch) -> dict[str, Any]:
-    """What changes from moment to moment."""
-    revision, busy = pole.revision, pole.busy
-    parts, guide, stance, long_fix = pole.parts, pole.guide, watch.stance, pole.long_fix
-    heard = parts.receiver.latest()
-    gnss, attitude = heard.epoch.gnss if heard else None, stance.attitude if stance else None
-    ends = long_fix.ends if long_fix else None
-    warnings = list(watch.faults.values())
-    if stance and parts.sensor.calibration.field_ut is None:
-        warnings.append(
-            "The compass is not calibrated, so shots have no heading. Run: stemwalk-pole calibrate"
-        )
-    return {
-        "run": _RUN,
-        "revision": revision,
-        "simulated": parts.hardware.simulated,
-        "busy": busy,
-        "paused": pole.paused,
-        "hands_free": pole.hands_free,
-        "message": pole.message,
-        "warnings": warnings,
-        "free_gb": parts.card.free_bytes() / 1e9,
-        "card_low": "card" in watch.faults,
-        "fix": {
-            "quality": gnss.quality if gnss else "none",
-            "good": is_good(gnss),
-            "sigma_m": horizontal_sigma_m(gnss) if gnss and gnss.sigma_m else None,
-        },
-        "level": attitude
-        and asdict(attitude) | {"steady": watch.steady, "disturbed": stance and stance.disturbed},
-        "upright_deg": parts.hardware.settings.attitude.upright_deg,
-        "averaging_s": None if ends is None else max(0, ends - time.monotonic()),
-        "walk": guide
-        and {
-            "plot": guide.walk.header.plot,
-            "station": guide.progress.station,
-            "view": guide.progress.view,
-            "walked": guide.index,
-            "stops": len(guide.walk.route),
-            "instruction": guide.instruction(),
-            "directions": guide.directions(gnss, attitude),
-            "prompt": guide.prompt(),
-            "wanted_mark": guide.wanted_mark,
-            "here": guide.on_map(gnss, attitude) if gnss else None,
-            "good_fixes": guide.good_fixes,
-            "wanted_fixes": WANTED_FIXES,
-            "can_georeference": guide.can_georeference,
-        },
-    }
-
-
-def _plot(pole: Pole) -> dict[str, Any]:
-    """What changes only with an action."""
-    card, guide = pole.parts.card, pole.guide
-    if not guide:
-        surveys = [{"name": name} | card.facts(name) for name in card.names()]
-        return {"surveys": sorted(surveys, key=lambda survey: survey["started"] or "", reverse=True)}
-    name, trees = guide.walk.folder.name, guide.progress.trees()
-    species = [card.facts(name)["species"], *(tree.species for tree in reversed(trees))]
-    return {
-        "name": name,
-        "shape": guide.walk.header.shape,
-        "size_m": guide.walk.header.size_m,
-        "contour_deg": guide.contour_deg,
-        "route": [asdict(stop) for stop in guide.walk.route],
-        "stations": [asdict(station) for station in guide.stations()],
-        "marks": [{"station": mark.station, "kind": mark.kind} for mark in guide.progress.marks()],
-        "photos": _newest_photos(guide),
-        "default_species": species[0],
-        "species": [known for known in dict.fromkeys(species) if known],
-        "gaps": guide.gaps(),
-    }
-
-
-def _newest_photos(guide: Guide) -> list[dict[str, Any]]:
-    now = guide.progress
-    station = max(now.shots)[0] if now.shots else None
-    return [
-        {
-            "station": station,
-            "view": view,
-            "is_last": shot is now.last,
-            "paths": {camera: image.path for camera, image in shot.images.items()},
-            "trees": sum((tree.station, tree.view) == (station, view) for tree in now.trees()),
-        }
-        for view in VIEWS
-        if station and (shot := now.shots.get((station, view)))
-    ]

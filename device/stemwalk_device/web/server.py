@@ -8,10 +8,12 @@ from pathlib import Path
 from bottle import Bottle, abort, request, response
 
 from stemwalk_device.capture.pole import Pole
+from stemwalk_device.capture.read_back import Question
 from stemwalk_device.capture.watch import Watch
 from stemwalk_device.card import NotHere
 from stemwalk_device.web.page_routes import add_page_routes
 from stemwalk_device.web.pairing import Gate
+from stemwalk_device.web.receipts import Receipts
 from stemwalk_device.web.sync_routes import add_sync_routes
 from stemwalk_shared.errors import InputError, StemwalkError
 from stemwalk_shared.web import header, json_app, serving_app
@@ -56,12 +58,14 @@ def _app(pole: Pole, watch: Watch, gate: Gate) -> Bottle:
         response.content_type = _TYPES[file.suffix]
         return file.read_bytes()
 
-    add_page_routes(app, pole, watch)
+    add_page_routes(app, pole, watch, Receipts(pole.parts.card.data, _explain))
     add_sync_routes(app, pole)
     return app
 
 
 def _explain(error: Exception) -> tuple[int, str]:
+    if isinstance(error, Question):
+        return 428, str(error)
     if isinstance(error, StemwalkError):
         return 404 if isinstance(error, NotHere) else 409, str(error)
     if isinstance(error, OSError):

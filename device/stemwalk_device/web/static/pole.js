@@ -1,105 +1,99 @@
 // The phone page. The pole holds all state, so the page may be closed or reloaded at any moment.
-// Whatever came from the pole is set as text, never as HTML.
 
+import { $, all, button, element, paint } from "./dom.js";
+import { QUESTION, Refused, deliver, delivered, link, queue, request, showPhoto } from "./link.js";
 import { drawMap } from "./map.js";
+import { forgetTree, hasTypedTree, openTree, showTree, showTreePhoto, treeDraft } from "./tree.js";
 
-const POLL_MS = 250, POLL_TIMEOUT_MS = 4000, DOUBLE_TAP_MS = 400;
-const $ = (selector) => document.querySelector(selector);
-const all = (selector) => [...document.querySelectorAll(selector)];
+const POLL_MS = 250, DOUBLE_TAP_MS = 500;
+const NO_LINK = "No link to the pole. Its button still works.";
+const UNCONFIRMED = "Not confirmed yet. The page keeps asking.";
 
-let code = localStorage.getItem("code");
-let state = null, plot = null;
+let state = null, plot = null, heardAt = 0;
 let sheet = ""; // the screen that lies over the walk or the start screen
-let shooting = false;
-let sheetSeenAt = -Infinity;
+let shownAs = ""; // what the buttons mean at present
+let marking = null; // the station that the mark screen is about, and the line that it corrects
+let trouble = "", unconfirmed = false;
+let settling = null;
 let moveOnMap = () => {};
-let tap = null; // the photo on the tree screen, and the place in it
 let showing = Promise.resolve();
-
-class Refused extends Error {}
-
-async function request(route, form, timeoutMs) {
-  const abort = new AbortController();
-  if (timeoutMs) setTimeout(() => abort.abort(), timeoutMs);
-  const response = await fetch(`page/${route}`, {
-    method: form ? "POST" : "GET",
-    headers: { Authorization: `Bearer ${code}` },
-    body: form && JSON.stringify(form),
-    signal: abort.signal,
-  });
-  if (response.ok) return response;
-  const { error } = await response.json();
-  if (response.status === 401 || response.status === 429) {
-    code = state = null;
-    localStorage.removeItem("code");
-    $("#pair .error").textContent = error;
-    showScreen();
-  }
-  throw new Refused(error);
-}
 
 async function poll() {
   try {
-    if (code && !document.hidden) await accept(await request("state", null, POLL_TIMEOUT_MS));
-    $("#offline").hidden = true;
+    if (link.code && !document.hidden) await accept(await request("state"));
+    trouble = "";
   } catch (error) {
-    $("#offline").hidden = error instanceof Refused;
-    // An old fix or level must not pass for the present one.
-    $("#chips").hidden = true;
-    showLevel(null);
+    trouble = !link.code ? "" : error instanceof Refused ? error.message : NO_LINK;
+    showLevel(null); // an old level must not pass for the present one
   }
+  showScreen();
   setTimeout(poll, POLL_MS);
 }
 
-/** Do something on the pole. A refusal is shown in the form that asked, which stays open. */
-async function act(action, form = {}, errorBox = null) {
-  try {
-    const response = await request(action, form);
-    if (sheet) open("");
-    if (errorBox) errorBox.textContent = "";
-    await accept(response);
-  } catch (error) {
-    const text = error instanceof Refused ? error.message : "The pole did not answer. Check before you try again.";
-    if (errorBox) errorBox.textContent = text;
-    else open("");
-    if (!(error instanceof Refused)) say("bad", text);
+/** Do something on the pole, to the plot that is shown. Until it answers, the page takes no other action. */
+function act(action, form = {}) {
+  if (link.pending || !state) return;
+  const clock_s = state.clock_s + (performance.now() - heardAt) / 1000;
+  queue(action, { survey: state.walk?.survey, ...form, run: state.run, clock_s });
+  document.activeElement.blur();
+  send();
+}
+
+/** A refusal is shown in the form that asked, which stays open. */
+async function send() {
+  const { action, form } = link.pending, errorBox = $(`#${action} .error`);
+  showScreen();
+  const { answer, refusal } = await deliver(() => (unconfirmed = true));
+  if (answer && action === "tree") forgetTree();
+  if (answer && action === "mark") $("#mark").reset();
+  await accept(answer ?? (await request("state").catch(() => null))).catch(() => {}); // or else the next poll does
+  delivered();
+  unconfirmed = false;
+  if (errorBox) errorBox.textContent = "";
+  if (refusal?.status === QUESTION) {
+    const yes = () => act(action, { ...form, sure_of: refusal.message });
+    ask("Save it as it is?", [refusal.message], yes, "tree");
+  } else if (refusal && errorBox?.closest(".screen").hidden === false) {
+    errorBox.textContent = refusal.message;
+  } else {
+    open("");
+    if (refusal) say("bad", refusal.message);
   }
+  settle();
+  showScreen();
+}
+
+/** A glove often taps twice, and the second tap must not land on what the first one brought up. */
+function settle() {
+  document.body.classList.add("settling");
+  clearTimeout(settling);
+  settling = setTimeout(() => document.body.classList.remove("settling"), DOUBLE_TAP_MS);
 }
 
 /** Answers are shown one at a time, so that a slow one cannot undo a newer one. */
-function accept(response) {
-  const shown = showing.then(async () => show(await response.json()));
+function accept(next) {
+  const at = performance.now(), shown = showing.then(() => next && show(next, at));
   showing = shown.catch(() => {});
   return shown;
 }
 
-async function show(next) {
+async function show(next, at) {
   if (state?.run === next.run && next.revision < state.revision) return;
-  if (state?.run !== next.run || next.revision !== state.revision || !next.walk !== !state.walk) {
-    plot = await (await request("plot", null, POLL_TIMEOUT_MS)).json();
-    if (Boolean(plot.surveys) === Boolean(next.walk)) return; // it was opened or finished in between
+  const otherPlot = next.walk?.survey !== state?.walk?.survey;
+  if (state?.run !== next.run || next.revision !== state.revision || otherPlot) {
+    const fresh = await request("plot");
+    if (fresh.name !== next.walk?.survey) return; // it was opened or finished in between
     if (state) navigator.vibrate?.(next.message[0] === "bad" ? [200, 100, 200] : 60);
-    state = next;
+    if (state && otherPlot) open("");
+    [state, plot] = [next, fresh];
     say(...state.message);
     if (state.walk) showPlot();
     else showSurveys();
   }
-  state = next;
+  [state, heardAt] = [next, at];
   showStatus();
   if (state.walk) showWalk();
   showScreen();
-}
-
-function element(name, text, properties = {}) {
-  return Object.assign(document.createElement(name), { textContent: text }, properties);
-}
-
-function button(text, onclick) {
-  return element("button", text, { type: "button", onclick });
-}
-
-function paint(selector, className, textContent) {
-  Object.assign($(selector), { className, textContent });
 }
 
 function say(kind, text) {
@@ -109,9 +103,19 @@ function say(kind, text) {
 }
 
 function showScreen() {
-  const name = !code ? "pair" : !state ? "" : sheet === "ask" ? sheet : state.walk ? sheet || "walk" : "start";
+  const name = !link.code ? "pair" : !state ? "" : sheet === "ask" ? sheet : state.walk ? sheet || "walk" : "start";
   for (const screen of all(".screen")) screen.hidden = screen.id !== name;
-  $("#chips").hidden = !state;
+  const meaning = [name, state?.paused, name === "walk" && state.walk.again].join();
+  if (meaning !== shownAs) settle();
+  shownAs = meaning;
+  document.body.classList.toggle("waiting", Boolean(link.pending && link.code));
+  $("#chips").hidden = !state || Boolean(trouble);
+  $("#offline").textContent = [trouble, unconfirmed ? UNCONFIRMED : ""].join(" ").trim();
+  if (!state) return;
+  const busy = state.busy || link.pending?.action === "shoot";
+  $("#shoot").disabled = busy || Boolean(link.pending);
+  $("#shoot").classList.toggle("busy", busy);
+  $("#shoot").textContent = busy ? "Keep still…" : state.paused ? "Resume" : state.hands_free ? "Shoot (auto)" : "Shoot";
 }
 
 function showStatus() {
@@ -145,11 +149,11 @@ function showWalk() {
   $("#mark-wanted").hidden = !walk.wanted_mark;
   $("#hands-free").textContent = `Hands-free is ${state.hands_free ? "on" : "off"}`;
   $("#hands-free").setAttribute("aria-pressed", state.hands_free);
-  const busy = shooting || state.busy;
-  // Shoot lies under the other screens' last button, which a glove often taps twice.
-  $("#shoot").disabled = busy || Boolean(sheet) || performance.now() - sheetSeenAt < DOUBLE_TAP_MS;
-  $("#shoot").classList.toggle("busy", busy);
-  $("#shoot").textContent = busy ? "Keep still…" : state.paused ? "Resume" : state.hands_free ? "Shoot (auto)" : "Shoot";
+  $("#retake").textContent = walk.again ? "Keep it" : "Retake";
+  $("#previews button span").textContent = hasTypedTree(plot) ? "Unsaved tree" : "Tap a tree";
+  const paths = (plot.photos.find((photo) => photo.is_last) ?? plot.photos.at(-1))?.paths ?? {};
+  for (const camera of ["lower", "upper"]) showPhoto($(`#${camera}`), plot.name, paths[camera]);
+  if (sheet === "tree") showTreePhoto();
   showLevel(state.level);
   moveOnMap(walk.here, state.level?.heading_deg);
 }
@@ -174,122 +178,120 @@ function showLevel(level) {
 
 function showPlot() {
   moveOnMap = drawMap($("#map"), plot, state.walk.walked);
-  const paths = (plot.photos.find((photo) => photo.is_last) ?? plot.photos.at(-1))?.paths ?? {};
-  for (const camera of ["lower", "upper"]) showPhoto($(`#${camera}`), paths[camera]);
-}
-
-/** A photo needs the pairing code, which an <img> cannot send. */
-async function showPhoto(image, path) {
-  const route = path ? `preview/${[plot.name, ...path.split("/")].map(encodeURIComponent).join("/")}` : "";
-  if (image.dataset.route === route) return;
-  image.dataset.route = route;
-  const blob = route && (await request(route).then((response) => response.blob(), () => null));
-  if (image.dataset.route !== route) return;
-  URL.revokeObjectURL(image.src);
-  if (blob) image.src = URL.createObjectURL(blob);
-  else {
-    image.removeAttribute("src");
-    image.dataset.route = "";
-  }
+  $("#start").elements.name.value = ""; // the next plot has its own
+  $("#discard").hidden = !plot.photos.length;
+  $("#undo").hidden = !plot.notes.length;
+  if (sheet === "tree") showTree(plot);
+  const rows = plot.notes.map((note) => {
+    const row = element("li", ""), buttons = element("div", "", { className: "row" });
+    if (note.kind !== "discard") buttons.append(button("Correct", () => correct(note)));
+    buttons.append(button(note.kind === "discard" ? "Bring back" : "Remove", () => askToRemove(note, "notes")));
+    row.append(element("p", note.words), buttons);
+    return row;
+  });
+  $("#notes ul").replaceChildren(...(rows.length ? rows : [element("li", "Nothing is noted yet.")]));
 }
 
 function showSurveys() {
   const reopen = ({ name, plot: title, started }) =>
-    button(`${title ?? name} · ${started?.slice(0, 10) ?? ""}`, () => act("reopen", { name }, $("#start .error")));
+    button(`${title ?? name} · ${started?.slice(0, 10) ?? ""}`, () =>
+      ask(`Reopen ${title ?? name}?`, ["New stations are added to it."], () => act("reopen", { name })),
+    );
   const heading = plot.surveys.length ? [element("h1", "Add to a finished plot")] : [];
   $("#surveys").replaceChildren(...heading, ...plot.surveys.map(reopen));
 }
 
-function open(name) {
-  if (name === "tree") {
-    const photos = plot.photos.filter((photo) => photo.paths.lower), form = $("#tree");
-    if (!photos.length) return say("fair", "Shoot first. Then tap a tree in the photo.");
-    form.reset();
-    form.elements.species.value = plot.default_species ?? "";
-    const choices = plot.species.length > 1 || !plot.default_species ? plot.species.slice(0, 6) : [];
-    $("#species").replaceChildren(...choices.map((known) => button(known, () => (form.elements.species.value = known))));
-    chooseTreePhoto(photos, photos.find((photo) => photo.is_last) ?? photos.at(-1));
+/** Lay a screen over the walk, or take it off. `note` is one to correct there. */
+function open(name, note) {
+  if (name === "tree" && !openTree(plot, note)) {
+    say("fair", "Shoot first. Then tap a tree in the photo.");
+    name = "";
   }
-  [sheet, sheetSeenAt] = [name, performance.now()];
-  $("#shoot").disabled = true;
+  if (name === "mark") {
+    marking = { station: note?.station ?? state.walk.station, line: note?.line };
+    $("#mark h1").textContent = note ? `Correct: ${note.words}` : `Mark station ${marking.station}`;
+    if (note) $("#mark").elements.name.value = note.name ?? "";
+  }
+  // The phone's own Back then closes the screen, and does not leave the page.
+  if (name && !history.state) history.pushState("sheet", "");
+  sheet = name;
   for (const box of all("#tree .error, #mark .error")) box.textContent = "";
   showScreen();
   scrollTo(0, 0);
 }
 
-function chooseTreePhoto(photos, chosen) {
-  tap = { path: chosen.paths.lower };
-  $("#tap i").hidden = true;
-  $("#tap img").removeAttribute("src"); // or a tap could land on the photo before
-  $("#tap img").dataset.route = "";
-  showPhoto($("#tap img"), tap.path);
-  $("#tree-views").replaceChildren(
-    ...photos.map((photo) => {
-      const choose = button(photo.view + (photo.trees ? ` (${photo.trees})` : ""), () => chooseTreePhoto(photos, photo));
-      choose.setAttribute("aria-pressed", photo === chosen);
-      return choose;
-    }),
-  );
-}
-
-function ask(action) {
-  const [question, notes] = {
-    finish: ["Finish the plot?", [...(plot.gaps ?? []), "You can reopen it later to add stations."]],
-    discard: [`Discard station ${plot.photos?.[0]?.station ?? ""}?`, ["Its shots, marks and tree notes will not be used."]],
-    shutdown: ["Shut down the pole?", ["An open plot is kept, and can be resumed."]],
-  }[action];
+/** The question is settled as it is asked: `yes` holds what it names, whatever the pole does meanwhile. */
+function ask(question, notes, yes, back = "") {
   $("#ask h1").textContent = question;
   $("#ask ul").replaceChildren(...notes.map((note) => element("li", note)));
-  $("#yes").onclick = () => act(action);
+  $("#yes").onclick = yes;
+  $("#no").onclick = () => open(back);
   open("ask");
+  settle();
+}
+
+function askToRemove({ kind, line, station, words }, back) {
+  const [question, notes] = kind === "discard" ? [`Bring back station ${station}?`, []] : ["Remove this note?", [words]];
+  ask(question, notes, () => act("remove", { line }), back);
+}
+
+function correct(note) {
+  if (note.kind !== "tree") return open("mark", note);
+  if (!hasTypedTree(plot) || treeDraft().line === note.line) return open("tree", note);
+  ask("Clear the unsaved tree?", ["Another tree was typed and not saved. No shows it."], () => clearTree(note), "tree");
+}
+
+function clearTree(note) {
+  forgetTree();
+  open("tree", note);
 }
 
 function onSubmit(selector, handle) {
-  const form = $(selector);
-  let sending = false; // a glove often taps twice
-  form.onsubmit = async (event) => {
+  $(selector).onsubmit = (event) => {
     event.preventDefault();
-    if (sending) return;
-    sending = true;
-    await handle(Object.fromEntries(new FormData(form)), form.querySelector(".error"));
-    sending = false;
+    handle(Object.fromEntries(new FormData(event.target)));
   };
 }
 
-onSubmit("#pair", (form) => {
-  code = form.code.replace(/\D/g, "") || null;
-  if (code) localStorage.setItem("code", code);
-});
-onSubmit("#start", (form, errorBox) => act("start", form, errorBox));
-onSubmit("#mark", (form, errorBox) => act("mark", { ...form, kind: "point" }, errorBox));
-onSubmit("#tree", (form, errorBox) => {
-  if (tap.x == null) errorBox.textContent = "Tap the stem in the photo first.";
-  else return act("tree", { ...form, ...tap }, errorBox);
+onSubmit("#pair", (form) => (link.code = form.code.replace(/\D/g, "") || null));
+onSubmit("#start", (form) => act("start", form));
+onSubmit("#mark", (form) => act("mark", { ...form, ...marking, kind: "point" }));
+onSubmit("#tree", () => {
+  if (treeDraft()?.x == null) $("#tree .error").textContent = "Tap the stem in the photo first.";
+  else act("tree", treeDraft());
 });
 $("#start").onchange = () => {
   for (const part of all("[data-shape]")) part.hidden = part.dataset.shape !== $("#start").elements.shape.value;
 };
-$("#tap img").onclick = ({ clientX, clientY, target }) => {
-  if (!target.src) return;
-  const box = target.getBoundingClientRect(), share = (at, size) => Math.min(1, Math.max(0, at / size)).toFixed(5);
-  Object.assign(tap, { x: share(clientX - box.left, box.width), y: share(clientY - box.top, box.height) });
-  Object.assign($("#tap i").style, { left: `${100 * tap.x}%`, top: `${100 * tap.y}%` });
-  $("#tap i").hidden = false;
-};
-$("#shoot").onclick = async () => {
-  shooting = true;
-  showWalk();
-  await act(state.paused ? "resume" : "shoot");
-  shooting = false;
-  if (state?.walk) showWalk();
-};
+$("#clear").onclick = () => clearTree();
+$("#shoot").onclick = () => (state.paused ? act("resume") : act("shoot", { shot: state.walk.next_shot }));
+$("#retake").onclick = () => act(state.walk.again ? "keep" : "retake", { shot: state.walk.last_shot });
 $("#map").onclick = () => $("#walk").classList.toggle("big-map");
-$("#mark-wanted").onclick = () => act("mark", { kind: state.walk.wanted_mark });
+$("#mark-wanted").onclick = () => act("mark", { kind: state.walk.wanted_mark, station: state.walk.station });
 $("#hands-free").onclick = () => act("hands-free", { on: !state.hands_free });
-for (const each of all("[data-action]")) each.onclick = () => act(each.dataset.action);
-for (const each of all("[data-mark]")) each.onclick = () => act("mark", { kind: each.dataset.mark });
+$("#pause").onclick = () => act("pause");
+$("#undo").onclick = () => askToRemove(plot.notes[0]);
+$("#discard").onclick = () => {
+  const { station } = plot.photos[0], going = plot.notes.filter((note) => note.station === station);
+  const notes = ["Its shots will not be used. Notes can bring it back.", ...going.map((note) => `With it goes: ${note.words}.`)];
+  ask(`Discard station ${station}?`, notes, () => act("discard", { station }));
+};
+$("#finish").onclick = () => {
+  const unsaved = hasTypedTree(plot) ? ["A tree was typed and not saved."] : [];
+  ask("Finish the plot?", [...unsaved, ...plot.gaps, "You can reopen it later to add stations."], () => act("finish"));
+};
+for (const each of all(".shutdown")) {
+  each.onclick = () => ask("Shut down the pole?", ["An open plot is kept, and can be resumed."], () => act("shutdown"));
+}
+for (const each of all("[data-mark]")) each.onclick = () => act("mark", { ...marking, kind: each.dataset.mark });
 for (const each of all("[data-open]")) each.onclick = () => open(each.dataset.open);
-for (const each of all("[data-ask]")) each.onclick = () => ask(each.dataset.ask);
+onpopstate = () => (sheet ? open("") : history.back());
+link.onUnpaired = (error) => {
+  state = null;
+  $("#pair .error").textContent = error;
+  showScreen();
+};
 
 showScreen();
 poll();
+if (link.pending) send();
