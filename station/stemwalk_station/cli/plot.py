@@ -32,6 +32,9 @@ def plot(
         Path | None, Option(metavar="TABLE", help="Species, heights and taped diameters, by tag or position.")
     ] = None,
     column: options.Columns = None,
+    species: Annotated[
+        str | None, Option(metavar="NAME", help="Of every stem that is given no other.")
+    ] = None,
     explain: Annotated[
         bool, Option("--explain", help="Draw every stem and rejected candidate on the photos, in explain/.")
     ] = False,
@@ -57,5 +60,6 @@ def plot(
         field_sheet=field_sheet,
         columns=column or (),
         explain=explain,
+        species=species,
     )
     show_headline(out, summary, *STAND)

@@ -21,6 +21,9 @@ def stand(
     column: options.Columns = None,
     crs: options.Crs = None,
     out_crs: options.OutCrs = None,
+    curves: Annotated[
+        Path | None, Option(metavar="TABLE", help="Stem curves over bark: tree_id, along_m, diameter_cm.")
+    ] = None,
 ) -> None:
     """Work out the stand figures and report of any tree table."""
     from stemwalk_station.stages.stand.describe_stand import describe_stand
@@ -37,5 +40,6 @@ def stand(
         columns=column or (),
         crs=crs,
         out_crs=out_crs,
+        curves=curves,
     )
     show_headline(out, summary, *STAND)

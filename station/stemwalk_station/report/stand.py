@@ -128,9 +128,10 @@ def stand_table(rows: Sequence[StandRow], class_cm: float, per_area: bool, units
 
 def _summary(inventory: Inventory, units: Units) -> Iterator[Markup]:
     figures, protocol = inventory.figures, inventory.protocol
+    share = figures.measured_volume_share
     notes = {
         "stems_per_ha": f"{number(figures.stems)} live stems",
-        "volume_m3_ha": "modelled",
+        "volume_m3_ha": f"{share:.0%} measured, the rest modelled" if share else "modelled",
         "biomass_mg_ha": "modelled",
         "carbon_mg_ha": "modelled",
     }
@@ -142,7 +143,13 @@ def _summary(inventory: Inventory, units: Units) -> Iterator[Markup]:
     yield page.figures(tiles)
     if inventory.reasons.get("stems_per_ha") == "no boundary":
         yield page.notice(HOW_TO_GIVE_A_BOUNDARY, lead=f"No boundary, so no figures per {units.per_area}.")
-    more = ["mean_dbh_cm", "basal_area_weighted_dbh_cm", "co2e_mg_ha", "root_biomass_mg_ha"]
+    more = [
+        "mean_dbh_cm",
+        "basal_area_weighted_dbh_cm",
+        "volume_under_bark_m3_ha",
+        "co2e_mg_ha",
+        "root_biomass_mg_ha",
+    ]
     more += ["stems"] * (figures.stems_per_ha is None)
     more += ["dead_stems", "dead_stems_per_ha", "dead_basal_area_m2_ha"] * bool(figures.dead_stems)
     more += [name for name in ("imputed_basal_area_share", "modelled_height_share") if getattr(figures, name)]
@@ -215,6 +222,7 @@ def _tree_table(inventory: Inventory, units: Units) -> Markup:
         return [text(value) if np.isfinite(value) else "" for value in values[shown].tolist()]
 
     said_once = trees.flagged("height_from_curve", np.zeros(len(trees), bool))  # its source says as much
+    shares = extra["measured_volume_share"]
     heights = texts(trees.height_m, units.length.text)
     bounds = zip(
         texts(trees.height_low_m, units.length.text),
@@ -234,6 +242,7 @@ def _tree_table(inventory: Inventory, units: Units) -> Markup:
         "95% bounds": [f"{low}\u2013{high}" * bool(low and high) for low, high in bounds],
         "Source": trees.height_source.tolist(),
         f"Volume ({units.volume.label})": texts(extra["volume_m3"], units.volume.text),
+        "Measured (%)": texts(np.where(shares > 0, shares, np.nan), units.share.text),
         "Status": trees.status.tolist(),
         "In plot": ["yes" if inside else "no" for inside in trees.in_plot],
         "Flags": [flags.replace("_", "\u00a0").replace(";", ", ") for flags in said_once.flags],

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from stemwalk_station.geometry.boundary import ON_LINE_M
+from stemwalk_station.stand.figures import Sample
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, Site, Structure, TreeList
 from stemwalk_station.stand.species import protocol_misspellings
@@ -23,6 +24,7 @@ _FLAGS = {
     "on_boundary": "A stem exactly on the boundary counts as in",
     "near_boundary": "Nearer to the boundary than their position error",
     "no_position": "Stems without a position count as in the plot, and are left out of the structure",
+    "height_from_merchantable": "Total height, and so volume, is modelled from the merchantable height",
     "outside_equation": "Outside the DBH range of their volume or biomass equation",
 }
 
@@ -110,7 +112,7 @@ def provisional_because(trees: TreeList, states: np.ndarray, site: Site, protoco
 
 
 def reasons_of(
-    figures: Figures, structure: Structure, trees: TreeList, plot: Tally, no_structure: str
+    figures: Figures, structure: Structure, trees: TreeList, plot: Tally, no_structure: str, live: Sample
 ) -> dict[str, str]:
     """Why each missing figure is missing."""
     reasons = {}
@@ -127,6 +129,10 @@ def reasons_of(
             reasons[name] = "no live stems"
         elif figures.quadratic_mean_dbh_cm is None:
             reasons[name] = "no stem has a DBH"
+        elif name == "volume_under_bark_m3_ha" and figures.volume_m3_ha is not None:
+            reasons[name] = "the protocol has a volume equation but no bark"
+        elif name.endswith("_ha") and np.isfinite(live.height_m).all():
+            reasons[name] = "an equation lacks a stem's merchantable height or wood density"
         else:
             reasons[name] = "too few measured heights" if figures.quadratic_mean_dbh_cm else "no basal area"
     common = no_structure or "no stem is far enough from the edge"

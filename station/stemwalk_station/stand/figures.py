@@ -27,6 +27,8 @@ class Sample:
     is_broken: np.ndarray
     is_modelled: np.ndarray
     volume_m3: np.ndarray
+    under_bark_m3: np.ndarray
+    measured_share: np.ndarray  # of the volume
     biomass_kg: np.ndarray
 
     def only(self, rows: np.ndarray) -> "Sample":
@@ -52,6 +54,7 @@ def stand_figures(
         "lorey_height_m": _mean(whole.height_m, whole.basal_area_m2),
         "imputed_basal_area_share": _mean(live.is_imputed, live.basal_area_m2),
         "modelled_height_share": _mean(live.is_modelled, np.isfinite(live.height_m)),
+        "measured_volume_share": _mean(live.measured_share, live.weight * live.volume_m3),
     }
     if has_size:
         biomass_mg_ha = np.sum(live.weight * live.biomass_kg) / 1000
@@ -60,6 +63,7 @@ def stand_figures(
             "basal_area_m2_ha": live.basal_area_m2.sum(),
             "dominant_height_m": _dominant_height_m(whole, protocol.dominant),
             "volume_m3_ha": np.sum(live.weight * live.volume_m3),
+            "volume_under_bark_m3_ha": np.sum(live.weight * live.under_bark_m3),
             "biomass_mg_ha": biomass_mg_ha,
             "root_biomass_mg_ha": None
             if protocol.root_ratio is None

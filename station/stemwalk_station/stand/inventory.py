@@ -5,9 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from stemwalk_station.stand import checks
-from stemwalk_station.stand.equations import basal_area_m2, predict
+from stemwalk_station.stand.equations import Sizes, basal_area_m2, predict
 from stemwalk_station.stand.figures import Sample, stand_figures, stand_table
 from stemwalk_station.stand.height_curve import curve_numbers, fit_curves, with_modelled_heights
+from stemwalk_station.stand.merchantable import (
+    merchantable_sizes,
+    with_merchantable_heights,
+    without_merchantable_heights,
+)
 from stemwalk_station.stand.profiles import Profiles
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import (
@@ -22,7 +27,11 @@ from stemwalk_station.stand.species import species_in, taken_for, with_decoded_e
 from stemwalk_station.stand.status import BROKEN, DEAD, GONE, meanings_of, states_of
 from stemwalk_station.stand.structure import NEIGHBOURS, describe_structure
 from stemwalk_station.stand.tally import Tally, plot_centre_m, tally
+from stemwalk_station.stand.volumes import stem_volumes
 from stemwalk_station.stems.flags import BROKEN_TOP
+from stemwalk_station.timber.taper import usual_height_m
+
+_LEAST_LOST_TOP = 0.1  # of a broken stem's height
 
 
 def take_inventory(
@@ -40,12 +49,12 @@ def take_inventory(
     plot = tally(trees, dbh_cm, site, protocol)
     taken = plot.in_plot & ~plot.under_threshold
     counted = taken & is_live
-    written, trees = trees.species, understood(trees, protocol)
+    written, trees = trees.species, understood(without_merchantable_heights(trees), protocol)
     species = trees.species
     if curves is None:
         curves = fit_curves(trees.only(is_live), protocol.breast_height_m)
     trees = with_modelled_heights(replace(trees, in_plot=plot.in_plot), curves, is_live)
-    trees = replace(trees, species=written)
+    trees = replace(with_merchantable_heights(trees, protocol, is_live), species=written)
 
     is_broken = trees.has_flag(BROKEN_TOP)
     height_m = np.where((trees.height_source == "lower bound") & ~is_broken, np.nan, trees.height_m)
@@ -56,16 +65,23 @@ def take_inventory(
     ):
         height_m[row] = curves[number].height_m(dbh_cm[row])
     rules = with_decoded_equations(protocol)
+    length_m, logs, merchantable_m = merchantable_sizes(trees, protocol)
+    is_cut_short = is_broken & (trees.height_source != "modelled") & ~from_curve
     profiles = Profiles(
         species=species,
         dbh_cm=dbh_cm,
-        tip_m=height_m,
-        broken_at_m=np.full(len(trees), np.inf),
+        tip_m=_tips_m(species, dbh_cm, height_m, is_cut_short, curves),
+        broken_at_m=np.where(is_cut_short, height_m, np.inf),
+        merchantable_m=merchantable_m,
         curve=trees.curve,
         protocol=rules,
     )
-    volume = predict(rules.volume, rules.species_volume, species, dbh_cm, height_m)
-    biomass = predict(rules.biomass, rules.species_biomass, species, dbh_cm, height_m)
+    shaped = stem_volumes(profiles, trees)
+    heights = {"total": height_m, "merchantable": length_m, "logs": logs}
+    sizes = Sizes(species, dbh_cm, heights, shaped.over_bark_m3)
+    volume = predict(rules.volume, rules.species_volume, sizes)
+    biomass = predict(rules.biomass, rules.species_biomass, replace(sizes, volume_m3=volume.values))
+    shaped = shaped.beside(volume, profiles)
     stems = Sample(
         weight=np.ones(len(trees)) if plot.expansion is None else plot.expansion,
         species=species,
@@ -75,6 +91,8 @@ def take_inventory(
         is_broken=is_broken,
         is_modelled=from_curve | (trees.height_source == "modelled"),
         volume_m3=volume.values,
+        under_bark_m3=shaped.under_bark_m3,
+        measured_share=shaped.measured_share,
         biomass_kg=biomass.values,
     )
     live, dead = stems.only(counted), stems.only(taken & is_dead)
@@ -97,6 +115,10 @@ def take_inventory(
         "dominance": structure.dominance.of_tree,
         "mingling": structure.mingling.of_tree,
         "reference_stem": structure.is_reference,
+        "volume_low_m3": np.where(own, shaped.low_m3, np.nan).round(5),
+        "volume_high_m3": np.where(own, shaped.high_m3, np.nan).round(5),
+        "volume_under_bark_m3": np.where(own, shaped.under_bark_m3, np.nan).round(5),
+        "measured_volume_share": np.where(own, shaped.measured_share, np.nan).round(3),
     }
     return Inventory(
         trees=trees,
@@ -112,7 +134,7 @@ def take_inventory(
         profiles=profiles,
         tree_columns=columns,
         equations={"volume": volume.described, "biomass": biomass.described},
-        reasons=checks.reasons_of(figures, structure, trees, plot, no_structure),
+        reasons=checks.reasons_of(figures, structure, trees, plot, no_structure, live),
         provisional=checks.provisional_because(trees, states, site, protocol),
         taken_for=taken_for(written, species),
         warnings=checks.warnings_of(trees, states, counted, plot, site, protocol),
@@ -123,6 +145,21 @@ def understood(trees: TreeList, protocol: Protocol) -> TreeList:
     """With each species in one spelling, and flagged where the status tells of a broken top."""
     is_broken = trees.has_flag(BROKEN_TOP) | (meanings_of(trees.status, protocol) == BROKEN)
     return replace(trees.flagged(BROKEN_TOP, is_broken), species=species_in(trees.species, protocol))
+
+
+def _tips_m(
+    species: np.ndarray,
+    dbh_cm: np.ndarray,
+    height_m: np.ndarray,
+    broken: np.ndarray,
+    curves: list[HeightCurve],
+) -> np.ndarray:
+    """A broken stem has the shape of a whole one of its DBH, up to its break."""
+    whole_m = usual_height_m(dbh_cm)
+    if curves:
+        for row, number in zip(np.flatnonzero(broken), curve_numbers(species[broken], curves), strict=True):
+            whole_m[row] = curves[number].height_m(dbh_cm[row])
+    return np.where(broken, np.maximum(whole_m, height_m * (1 + _LEAST_LOST_TOP)), height_m)
 
 
 def _with_imputed_dbh(

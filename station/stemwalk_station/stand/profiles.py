@@ -1,11 +1,13 @@
 """The whole stem of each tree of a list."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from stemwalk_station.stand.equations import for_species
 from stemwalk_station.stand.protocol import Protocol
-from stemwalk_station.timber.bark import Bark
+from stemwalk_station.timber.bark import Bark, usual_bark
 from stemwalk_station.timber.profile import Profile, stem_profile
 from stemwalk_station.timber.taper import diameter_cm, form_of
 
@@ -18,6 +20,7 @@ class Profiles:
     dbh_cm: np.ndarray
     tip_m: np.ndarray  # of a broken stem, where its tip would be
     broken_at_m: np.ndarray  # inf for a whole stem
+    merchantable_m: np.ndarray  # above the ground, where the crew says that logs end; NaN if it does not
     curve: np.ndarray  # a `StemCurve` or None
     protocol: Protocol
 
@@ -28,7 +31,7 @@ class Profiles:
             form_of(self.species[row]),
             self.dbh_cm[row],
             self.tip_m[row],
-            self._bark(self.species[row]),
+            self.barks[self.species[row]],
             self.curve[row],
             broken_at_m=self.broken_at_m[row],
             breast_height_m=self.protocol.breast_height_m,
@@ -48,15 +51,24 @@ class Profiles:
             cm = diameter_cm(form_of(species), dbh_cm, tip_m, along_m[:, None], breast_m)
             cm = np.where(along_m[:, None] > breast_m, np.minimum(cm, dbh_cm), cm)
             cm *= along_m[:, None] <= np.minimum(tip_m, self.broken_at_m[rows[alike]]) + 1e-9
-            over_cm[:, alike], under_cm[:, alike] = cm, self._bark(species).under_cm(cm)
+            over_cm[:, alike], under_cm[:, alike] = cm, self.barks[species].under_cm(cm)
         for index in np.flatnonzero(has_curve):
             if own := self.of(rows[index]):
                 over_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.over_bark_cm, right=0)
                 under_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.under_bark_cm, right=0)
         return over_cm, under_cm
 
-    def _bark(self, species: str) -> Bark:
-        return Bark(ratio=0.92)
+    @cached_property
+    def stated_barks(self) -> dict[str, Bark | None]:
+        """The protocol's for each species."""
+        names = list(set(self.species))
+        return dict(
+            zip(names, for_species(self.protocol.species_bark, names, self.protocol.bark), strict=True)
+        )
+
+    @cached_property
+    def barks(self) -> dict[str, Bark]:
+        return {name: bark or usual_bark(name) for name, bark in self.stated_barks.items()}
 
     def why_none(self, row: int) -> str:
         """Why a stem has no profile; "" if it has one."""

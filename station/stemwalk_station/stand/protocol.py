@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from stemwalk_station.timber.bark import Bark
 from stemwalk_station.timber.products import Product
 
 US_BREAST_HEIGHT_M = 1.37
+BY_SPECIES = ("species_volume", "species_biomass", "species_bark")
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,25 @@ class Ring:
 
 @dataclass(frozen=True, kw_only=True)
 class Equation:
-    """Volume in m3 or dry biomass in kg, from DBH in cm and height in m."""
+    """Volume in m3 or dry biomass in kg, from DBH in cm and height in m unless it has other units."""
 
-    equation: str  # "form_factor", "power", "jenkins2003" or "chave2014"
+    equation: str  # its kind; docs/timber.md lists them
     form_factor: float | None = None
     a: float | None = None
     b: float | None = None
     c: float | None = None
-    group: str | None = None  # Jenkins's; without it, found from the species' name
+    group: str | None = None  # Jenkins's, or a taper form; without it, found from the species' name
     wood_density_g_cm3: float | None = None
     dbh_range_cm: tuple[float, float] | None = None  # where it is valid
     name: str | None = None  # of a local equation, with its bark, stump and top limits
+    expansion_factor: float | None = None  # from the mass of the stem to that of the tree
+    terms: tuple[tuple[float, float, float], ...] = ()  # each a factor, and the powers of d and of h
+    table: tuple[tuple[float, ...], ...] = ()  # each a DBH, and a value or 0 for each of `heights`
+    heights: tuple[float, ...] = ()
+    height: str | None = None  # "merchantable" or "logs", where h is not the total height
+    dbh_unit: str | None = None
+    height_unit: str | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +71,16 @@ class Protocol:
     products: tuple[Product, ...] = ()
     stump_m: float = 0.2  # where the first log may start
     currency: str | None = None  # of the products' prices
-    volume: Equation = Equation(equation="form_factor", form_factor=0.5)
+    volume: Equation = Equation(equation="taper")
     biomass: Equation = Equation(equation="jenkins2003")
     species_volume: dict[str, Equation] = field(default_factory=dict)  # by `species_key`
     species_biomass: dict[str, Equation] = field(default_factory=dict)
+    bark: Bark | None = None  # without it, that of the table of species
+    species_bark: dict[str, Bark] = field(default_factory=dict)
+    log_length_m: float = 4.8768  # of the logs that a crew counts: 16 ft
+    merchantable_top_cm: float | None = None  # over bark, where a crew's merchantable heights end
+
+    @property
+    def named_species(self) -> list[str]:
+        """Those that have an equation or a bark of their own."""
+        return list(dict.fromkeys(name for key in BY_SPECIES for name in getattr(self, key)))

@@ -43,6 +43,8 @@ class TreeList:
     in_plot: np.ndarray  # bool; a boundary overrules it, except for stems flagged called_in or called_out
     flags: np.ndarray  # words joined by ";"
     defect_percent: np.ndarray  # of the logs, by the crew; a column only where there is any
+    merchantable_height_m: np.ndarray  # above the stump; this and the next likewise
+    log_count: np.ndarray
     curve: np.ndarray  # a `StemCurve` or None; no column of `trees.csv`
 
     @classmethod
@@ -69,8 +71,11 @@ class TreeList:
     def columns(self) -> dict[str, np.ndarray]:
         """As they are written: a stem of no fork has no `fork_of`."""
         forks = np.array([fork or None for fork in self.fork_of.tolist()], object)
-        defects = {"defect_percent": self.defect_percent} if np.isfinite(self.defect_percent).any() else {}
-        return {name: getattr(self, name) for name in COLUMNS} | {"fork_of": forks} | defects
+        cruised = {
+            name: getattr(self, name) for name in ("defect_percent", "merchantable_height_m", "log_count")
+        }
+        given = {name: values for name, values in cruised.items() if np.isfinite(values).any()}
+        return {name: getattr(self, name) for name in COLUMNS} | {"fork_of": forks} | given
 
     def only(self, rows: np.ndarray) -> "TreeList":
         """The rows of a mask or of indices."""
@@ -148,6 +153,7 @@ class Figures:
     lorey_height_m: float | None = None
     dominant_height_m: float | None = None
     volume_m3_ha: float | None = None
+    volume_under_bark_m3_ha: float | None = None
     biomass_mg_ha: float | None = None
     root_biomass_mg_ha: float | None = None
     carbon_mg_ha: float | None = None
@@ -157,6 +163,7 @@ class Figures:
     dead_basal_area_m2_ha: float | None = None
     imputed_basal_area_share: float | None = None
     modelled_height_share: float | None = None
+    measured_volume_share: float | None = None
 
 
 @dataclass(frozen=True)

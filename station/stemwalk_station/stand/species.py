@@ -2,10 +2,11 @@
 
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from stemwalk_station.stand.protocol import Protocol
+from stemwalk_station.stand.protocol import BY_SPECIES, Protocol
 from stemwalk_station.timber.species import decoded, identity, is_misspelt, species_key, species_of
 
 
@@ -19,18 +20,17 @@ def one_spelling(species: np.ndarray) -> np.ndarray:
 
 def species_in(written: np.ndarray, protocol: Protocol) -> np.ndarray:
     """Each tree's species in one spelling, with FIA's codes and the protocol's read."""
-    meant = decoded(written, protocol.species_codes, _with_equations(protocol))
+    meant = decoded(written, protocol.species_codes, protocol.named_species)
     return one_spelling(np.array([meant[name] for name in written], object))
 
 
 def with_decoded_equations(protocol: Protocol) -> Protocol:
-    """With each equation under the name that its code stands for."""
-    meant = {name: decoded([name], protocol.species_codes)[name] for name in _with_equations(protocol)}
-    volume, biomass = (
-        own | {species_key(meant[name]): equation for name, equation in own.items()}
-        for own in (protocol.species_volume, protocol.species_biomass)
-    )
-    return replace(protocol, species_volume=volume, species_biomass=biomass)
+    """With each equation and bark under the name that its code stands for."""
+    meant = {name: decoded([name], protocol.species_codes)[name] for name in protocol.named_species}
+    tables: dict[str, Any] = {key: getattr(protocol, key) for key in BY_SPECIES}
+    for key, own in tables.items():
+        tables[key] = own | {species_key(meant[name]): value for name, value in own.items()}
+    return replace(protocol, **tables)
 
 
 def taken_for(written: np.ndarray, species: np.ndarray) -> dict[str, str]:
@@ -43,10 +43,6 @@ def protocol_misspellings(protocol: Protocol) -> list[str]:
     """A warning for each of a protocol's species that is read as another spelling."""
     return [
         f"The protocol's species '{name}' is taken for {known.latin}."
-        for name in _with_equations(protocol)
+        for name in protocol.named_species
         if is_misspelt(name) and (known := species_of(name))
     ]
-
-
-def _with_equations(protocol: Protocol) -> list[str]:
-    return list(protocol.species_volume | protocol.species_biomass)

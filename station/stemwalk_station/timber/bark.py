@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stemwalk_station.timber.species import bark_ratio
+
 
 @dataclass(frozen=True, kw_only=True)
 class Bark:
@@ -17,3 +19,7 @@ class Bark:
         from_cm, less_cm = np.transpose([(-np.inf, 0.0), *self.deductions_cm])
         deducted_cm = less_cm[np.searchsorted(from_cm, over_cm, "right") - 1]
         return np.maximum(self.ratio * over_cm - self.double_thickness_cm - deducted_cm, 0)
+
+
+def usual_bark(species: str) -> Bark:
+    return Bark(ratio=bark_ratio(species))

@@ -1,8 +1,9 @@
 """Which species a name or a code stands for, by the table `species.csv`.
 
 The table has a row for each species and for most genera: its Latin name, its group in Jenkins and others
-(2003), its FIA code, its other codes and its common names. Codes that are made from the Latin name, such
-as PIAB and PICABI, need no entry, and nor do the PLANTS symbols that equal them.
+(2003), its FIA code, its wood density and bark where they differ from its genus's, its other codes and its
+common names. Codes that are made from the Latin name, such as PIAB and PICABI, need no entry, and nor do the
+PLANTS symbols that equal them.
 """
 
 import csv
@@ -15,6 +16,7 @@ from functools import cache, lru_cache
 from importlib.resources import files
 
 _LEAST_LIKENESS = 0.86  # of a misspelt epithet: a letter in eight, which keeps rubra from rubens
+_USUAL_BARK_RATIO = 0.93
 _UNNAMED = ("sp", "spp", "spec", "species")
 
 
@@ -23,6 +25,8 @@ class Species:
     latin: str  # a genus alone where the species is not known
     group: str
     fia_code: int | None = None
+    density_g_cm3: float | None = None  # oven-dry mass over green volume
+    bark_ratio: float | None = None  # the diameter under bark over that over it, for a whole stem
 
     @property
     def genus(self) -> str:
@@ -72,6 +76,14 @@ def group_of(name: str) -> str | None:
     return groups.pop() if len(groups) == 1 else None
 
 
+def wood_density_g_cm3(name: str) -> float | None:
+    return next(filter(None, (species.density_g_cm3 for species in _lineage(name))), None)
+
+
+def bark_ratio(name: str) -> float:
+    return next(filter(None, (species.bark_ratio for species in _lineage(name))), _USUAL_BARK_RATIO)
+
+
 def identity(name: str) -> str:
     """What all the names of one species share."""
     species = species_of(name)
@@ -91,7 +103,8 @@ def decoded(names: Iterable[str], own_codes: Mapping[str, str], wanted: Iterable
     """The name to go by for each of a list's names, where the rest of the list or a protocol settles it.
 
     `own_codes` are a crew's, by `species_key`. Numbers are FIA's only if all of them are. A common name
-    such as "spruce" is the one species of its genus among the `wanted`, unless the list has another.
+    such as "spruce" is the one species of its genus among the `wanted`, unless the list has another. A
+    code that fits several species of one group is the one of them that is named in another way.
     """
     meant = {name: own_codes.get(species_key(name), name) for name in set(names)}
     by_fia = {species.fia_code: species.latin for species, _ in _rows()}
@@ -102,7 +115,9 @@ def decoded(names: Iterable[str], own_codes: Mapping[str, str], wanted: Iterable
     asked = {species for name in wanted if (species := species_of(name))}
     named = asked | {species for text in meant.values() if (species := species_of(text))}
     for name, text in meant.items():
-        genus = species_of(text)
+        genus, fits = species_of(text), candidates(text)
+        if len(fits) > 1 and group_of(text) and len(known := named.intersection(fits)) == 1:
+            meant[name] = known.pop().latin
         if (
             genus
             and genus not in asked
@@ -113,6 +128,12 @@ def decoded(names: Iterable[str], own_codes: Mapping[str, str], wanted: Iterable
             if len(kin) == 1 and kin[0] in asked:
                 meant[name] = kin[0].latin
     return meant
+
+
+def _lineage(name: str) -> list[Species]:
+    """A name's species, and then its genus."""
+    species = species_of(name)
+    return [species, *candidates(species.genus)] if species else []
 
 
 def _words(name: str) -> list[str]:
@@ -135,7 +156,12 @@ def _rows() -> list[tuple[Species, list[str]]]:
     lines = files(__package__).joinpath("species.csv").read_text("utf-8").splitlines()
     return [
         (
-            Species(row["latin"], row["group"], int(row["fia"]) if row["fia"] else None),
+            Species(
+                row["latin"],
+                row["group"],
+                int(row["fia"]) if row["fia"] else None,
+                *(float(row[name]) if row[name] else None for name in ("density_g_cm3", "bark_ratio")),
+            ),
             [row["latin"], *filter(None, f"{row['codes']}|{row['names']}".split("|"))],
         )
         for row in csv.DictReader(lines)

@@ -37,6 +37,7 @@ MEANINGS = flags.MEANINGS | {
     "dbh_imputed": "It counts with the mean basal area of the measured stems. Its volume is modelled so.",
     "repeated_position": "Another stem has the same position.",
     "height_from_curve": "The height is from the plot's height curve.",
+    "height_from_merchantable": "The height is modelled from the merchantable height or the count of logs.",
     "height_extrapolated": "Its DBH is outside the range that the height curve was fitted on.",
     "outside_equation": "Outside the DBH range of its volume or biomass equation.",
 }

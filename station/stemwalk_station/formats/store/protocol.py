@@ -4,7 +4,7 @@ import math
 import re
 import tomllib
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
@@ -14,9 +14,15 @@ from stemwalk_shared.errors import InputError
 from stemwalk_station.formats.decoding import decode_text
 from stemwalk_station.formats.lengths import is_in_doubt, length_option, parse_length, unit_question
 from stemwalk_station.formats.store.products import read_products, stored_product
-from stemwalk_station.formats.store.protocol_values import Fault, table_of, word_of
-from stemwalk_station.stand.equations import JENKINS
-from stemwalk_station.stand.protocol import US_BREAST_HEIGHT_M, Edge, Equation, Protocol, Ring
+from stemwalk_station.formats.store.protocol_equations import (
+    KINDS,
+    read_bark,
+    read_equation,
+    stored_bark,
+    stored_equation,
+)
+from stemwalk_station.formats.store.protocol_values import Fault, number_of, table_of, word_of
+from stemwalk_station.stand.protocol import US_BREAST_HEIGHT_M, Edge, Protocol, Ring
 from stemwalk_station.timber.species import species_key
 
 FORMAT = 1
@@ -31,12 +37,8 @@ _RANGES = {
     "root_ratio": (0, 5),
     "stump_m": (0, 3),
     "radius_m": (0.1, 1000),
-    "form_factor": (0.2, 1),
-    "wood_density_g_cm3": (0.05, 1.5),
-    "a": (1e-12, 1e4),
-    "b": (0, 5),
-    "c": (-3, 5),
-    "dbh_range_cm": (0, 2000),
+    "log_length_m": (1, 20),
+    "merchantable_top_cm": (1, 100),
 }
 _NUMBERS = (
     "breast_height_m",
@@ -45,6 +47,8 @@ _NUMBERS = (
     "basal_area_factor",
     "carbon_fraction",
     "root_ratio",
+    "log_length_m",
+    "merchantable_top_cm",
     "stump_m",
 )
 _WORDS = {"units": ("metric", "us"), "dominant": ("thickest", "tallest")}
@@ -59,6 +63,7 @@ _KEYS = (
     "rings",
     "volume",
     "biomass",
+    "bark",
     "species",
     "species_codes",
     "currency",
@@ -67,9 +72,6 @@ _KEYS = (
 _FT2_ACRE = 0.09290304 / 0.40468564224  # in m2/ha
 _FACTOR = re.compile(r"([0-9.]+) ?(?:(m2/ha)|((?:ft2|sq ?ft)/ac(?:re)?))?")
 _US_PRISM_STEP = 5  # prisms in ft2/acre are 5, 10, 20 and so on; those in m2/ha are nearly all under 5
-_EQUATIONS = {"volume": ("form_factor", "power"), "biomass": ("jenkins2003", "chave2014", "power")}
-_NEEDS = {"form_factor": ("form_factor",), "power": ("a", "b"), "chave2014": ("wood_density_g_cm3",)}
-_TAKES = {"power": ("c",), "jenkins2003": ("group",)}
 
 
 def read_protocol(
@@ -106,7 +108,11 @@ def read_protocol(
 
 def protocol_settings(protocol: Protocol) -> dict[str, Any]:
     """The rules as plain values, for `summary.json`."""
-    settings = asdict(protocol, dict_factory=lambda items: {k: v for k, v in items if v is not None})
+
+    def stated(items: list[tuple[str, Any]]) -> dict[str, Any]:
+        return {k: v for k, v in items if v is not None and (v or k not in ("terms", "table", "heights"))}
+
+    settings = asdict(protocol, dict_factory=stated)
     return settings | {"edge": str(protocol.edge)}
 
 
@@ -116,9 +122,6 @@ def protocol_of_summary(summary: Mapping[str, Any]) -> Protocol | None:
     if "rings" not in settings:
         return None
 
-    def equation(stored: dict[str, Any]) -> Equation:
-        return Equation(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})  # type: ignore[arg-type]
-
     values = {field.name: settings[field.name] for field in fields(Protocol) if field.name in settings}
     values |= {key: tuple(values.get(key, ())) for key in _CODES}
     values |= {
@@ -126,9 +129,9 @@ def protocol_of_summary(summary: Mapping[str, Any]) -> Protocol | None:
         "rings": tuple(Ring(**ring) for ring in values["rings"]),
         "products": tuple(map(stored_product, values.get("products", ()))),
     }
-    for quantity in _EQUATIONS:
-        values[quantity] = equation(values[quantity])
-        values[f"species_{quantity}"] = {k: equation(v) for k, v in values[f"species_{quantity}"].items()}
+    for key, restored in (*((quantity, stored_equation) for quantity in KINDS), ("bark", stored_bark)):
+        values[key] = values.get(key) and restored(values[key])
+        values[f"species_{key}"] = {k: restored(v) for k, v in values.get(f"species_{key}", {}).items()}
     return Protocol(**values)
 
 
@@ -169,15 +172,26 @@ def _settings(stored: dict[str, Any], units: str | None) -> dict[str, Any]:
     settings["rings"] = _rings(stored.get("rings", []))
     if settings["rings"] and "basal_area_factor" in settings:
         raise Fault("has both rings and a basal_area_factor", "Keep one: nested rings or an angle count.")
-    species = _table(stored.get("species", {}), None, "species")
-    for quantity in _EQUATIONS:
-        if quantity in stored:
-            settings[quantity] = _equation(stored[quantity], quantity, quantity, getattr(Protocol, quantity))
-        usual = settings.get(quantity, getattr(Protocol, quantity))
-        settings[f"species_{quantity}"] = {
-            species_key(name): _equation(own[quantity], quantity, f"species.{name}.{quantity}", usual)
+    return settings | _equations(stored, units)
+
+
+def _equations(stored: dict[str, Any], units: str) -> dict[str, Any]:
+    """The usual equations and bark, and each species' own."""
+
+    def read(key: str, own: Any, place: str) -> Any:
+        if key == "bark":
+            return read_bark(own, place, _KEYS)
+        return read_equation(own, key, place, settings.get(key, getattr(Protocol, key)), units, _KEYS)
+
+    settings: dict[str, Any] = {}
+    species, keys = _table(stored.get("species", {}), None, "species"), (*KINDS, "bark")
+    for key in keys:
+        if key in stored:
+            settings[key] = read(key, stored[key], key)
+        settings[f"species_{key}"] = {
+            species_key(name): read(key, own[key], f"species.{name}.{key}")
             for name, own in species.items()
-            if quantity in _table(own, _EQUATIONS, f"species.{name}")
+            if key in _table(own, keys, f"species.{name}")
         }
     return settings
 
@@ -226,15 +240,7 @@ def _table(value: Any, keys: Collection[str] | None, place: str) -> dict[str, An
 
 
 def _number(key: str, value: Any) -> float:
-    low, high = _RANGES[key]
-    try:
-        unit = key.rpartition("_")[2]
-        number = parse_length(value, unit).value if unit in ("m", "cm") else float(str(value))
-    except (TypeError, ValueError, OverflowError):
-        number = math.nan
-    if not low <= number <= high:
-        raise Fault(f"{key} cannot be {value!r:.40}", f"Give a number from {low:g} to {high:g}.")
-    return number
+    return number_of(key, value, *_RANGES[key])
 
 
 def _edge(text: str, units: str) -> Edge:
@@ -266,29 +272,3 @@ def _rings(stored: Any) -> tuple[Ring, ...]:
         ):
             raise Fault("its rings are not nested", "Give each wider ring a higher min_dbh_cm.")
     return tuple(rings)
-
-
-def _equation(stored: Any, quantity: str, place: str, usual: Equation) -> Equation:
-    stored = _table(stored, None, place)
-    implied = next((kind for kind, keys in (_TAKES | _NEEDS).items() if keys[0] in stored), usual.equation)
-    kind = word_of(f"{place}.equation", stored.get("equation", implied), _EQUATIONS[quantity])
-    own_keys = (*_NEEDS.get(kind, ()), *_TAKES.get(kind, ()))
-    _table(stored, ("equation", *own_keys, "dbh_range_cm", "name"), place)
-    values: dict[str, Any] = {
-        key: _number(key, stored[key]) for key in own_keys if key in stored.keys() - {"group"}
-    }
-    if "group" in stored:
-        values["group"] = word_of("group", stored["group"], JENKINS)
-    if "dbh_range_cm" in stored:
-        ends = stored["dbh_range_cm"]
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise Fault(f"dbh_range_cm in [{place}] is not two numbers", "Write it as [5, 80].")
-        values["dbh_range_cm"] = tuple(sorted(_number("dbh_range_cm", end) for end in ends))
-    if "name" in stored:
-        values["name"] = str(stored["name"])
-    # Coefficients of a power law only make sense together, so a species inherits none of them.
-    equation = replace(usual if kind == usual.equation != "power" else Equation(equation=kind), **values)
-    for key in _NEEDS.get(kind, ()):
-        if getattr(equation, key) is None:
-            raise Fault(f"[{place}] has no '{key}'", f"The equation {kind} needs it.")
-    return equation

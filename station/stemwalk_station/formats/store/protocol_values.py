@@ -1,8 +1,11 @@
-"""Check the tables and words of a protocol."""
+"""Check the tables, words and numbers of a protocol."""
 
 import difflib
+import math
 from collections.abc import Collection
 from typing import Any
+
+from stemwalk_station.formats.lengths import parse_length
 
 
 class Fault(ValueError):
@@ -30,3 +33,15 @@ def word_of(key: str, value: Any, words: Collection[str]) -> str:
     if word not in words:
         raise Fault(f"{key} cannot be {value!r:.40}", f"Give one of {', '.join(words)}.")
     return word
+
+
+def number_of(key: str, value: Any, low: float, high: float) -> float:
+    """A key that ends in _m or _cm takes a length in any unit."""
+    try:
+        unit = key.rpartition("_")[2]
+        number = parse_length(value, unit).value if unit in ("m", "cm") else float(str(value))
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not low <= number <= high:
+        raise Fault(f"{key} cannot be {value!r:.40}", f"Give a number from {low:g} to {high:g}.")
+    return number

@@ -1,6 +1,7 @@
 """Statuses and species as crews write them, and the questions about those that cannot be read."""
 
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -93,7 +94,12 @@ def check_codes(path: Path, trees: TreeList, protocol: Protocol) -> None:
             f'{next(iter(codes)):.30}"]. If the column is no status, add --column status=none.'
         )
         raise InputError(path, cause, cure)
-    for name, meant in sorted(decoded(trees.species, protocol.species_codes).items()):
+    check_species(path, trees.species, protocol)
+
+
+def check_species(path: Path | str, names: Iterable[str], protocol: Protocol) -> None:
+    """Refuse a code that fits several species."""
+    for name, meant in sorted(decoded(names, protocol.species_codes, protocol.named_species).items()):
         if len(fits := candidates(meant)) > 1:
             cause = f"its species '{name:.30}' may be {' or '.join(species.latin for species in fits)}"
             cure = (

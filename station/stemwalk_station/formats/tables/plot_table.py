@@ -17,6 +17,7 @@ _FIELDS = (
     Field("boundary", "outline shape wkt geometry"),
     Field("stratum", "strata stratumid stratumname stand standid compartment"),
     Field("stratum_area", "strataarea standarea compartmentarea", AREA_HA),
+    Field("species", " ".join(spellings("header", "species"))),
 )
 
 
@@ -25,6 +26,7 @@ class PlotRow:
     name: str
     boundary: str | None
     stratum: str
+    species: str = ""  # of every stem that is given no other
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ def read_plot_table(path: Path) -> PlotTable:
     if not len(table):
         raise InputError(path, "lists no plots", "Give a row for each.")
     names, strata, sizes_ha = table.texts("plot"), table.texts("stratum"), table.numbers("stratum_area")
+    species = table.texts("species")
     rows: dict[str, PlotRow] = {}
     spelling: dict[str, str] = {}
     areas_ha: dict[str, float | None] = {}
@@ -52,7 +55,9 @@ def read_plot_table(path: Path) -> PlotTable:
         if any(strata) and not strata[index]:
             raise table.bad_cell(index, "stratum", "is empty, but other plots have a stratum", "Fill it in.")
         stratum = spelling.setdefault(plot_key(strata[index]), without_point(strata[index]))
-        rows[plot_key(name)] = PlotRow(without_point(name), boundary or None, stratum)
+        rows[plot_key(name)] = PlotRow(
+            without_point(name), boundary or None, stratum, without_point(species[index])
+        )
         earlier, size_ha = areas_ha.setdefault(stratum, None), float(sizes_ha[index])
         if size_ha <= 0:
             raise table.bad_cell(index, "stratum_area", "is not an area", "Give it in hectares, over 0.")

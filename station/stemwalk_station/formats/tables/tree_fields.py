@@ -39,6 +39,8 @@ FIELDS = (
     _field("tag"),
     PLOT_FIELD,
     _field("height", LENGTH_M),
+    _field("merchantable_height", LENGTH_M),
+    _field("log_count"),
     *map(_field, ("species", "genus", "status", "condition", "dead", "alive", "broken", "remarks")),
     *map(_field, ("count", "cluster", "subplot", "visit")),
     _field("defect_percent", dict.fromkeys(PERCENT, 1.0)),

@@ -16,6 +16,7 @@ _USUAL_MEDIAN_DBH_CM = (1, 120)
 _USUAL_SLENDERNESS = (15, 170)  # height over DBH
 _LEAST_SLENDERNESS_IN_FEET = 28  # any less, and the same heights would be ordinary in metres
 _TALL_M, _SLENDER_IF_TALL = 45, 120  # no stand is both; inches and feet that pass for cm and m are
+_MOST_LOGS = 20
 _SAPLING_M = 3  # a taller tree has a DBH
 _NINES = re.compile(r"-(1|9+)(\.9+)?|99+(\.9+)?")
 _CODE_RATIO, _DOUBT_RATIO = 2, 1.3  # of a row of nines to the largest other value
@@ -38,10 +39,13 @@ def with_units(table: Table) -> Table:
     size = "dbh" if table.has("dbh") else "girth"
     fia_headers = ("statuscd", "spcd", "dia", "subp")
     is_fia = sum(table.is_headed(index, fia_headers) for index in range(len(table.headers))) >= 2
-    if LENGTH_M.get(table.unit("height") or "ft" * is_fia) == LENGTH_M["ft"]:
+    if (
+        LENGTH_M.get(table.unit("height") or table.unit("merchantable_height") or "ft" * is_fia)
+        == LENGTH_M["ft"]
+    ):
         table = table.implying(size, "in")
     if LENGTH_M.get(table.unit(size)) == LENGTH_M["in"]:
-        for name in ("height", "distance", "slope_distance", "dbh_height"):
+        for name in ("height", "merchantable_height", "distance", "slope_distance", "dbh_height"):
             table = table.implying(name, "ft")
     return table
 
@@ -131,6 +135,35 @@ def heights_of(table: Table, dbh_cm: np.ndarray, warnings: list[str]) -> np.ndar
         thin = f" at a DBH of {dbh_cm[rare[0]]:.3g} cm" * bool(slender[rare[0]] > 350)
         warnings.append(f"is a height of {height_m[rare[0]]:g} m{thin} right? Check {table.where(rare)}.")
     return height_m
+
+
+def merchantable_of(table: Table, height_m: np.ndarray, warnings: list[str]) -> dict[str, np.ndarray]:
+    """Merchantable heights and counts of logs. Words such as "cull" or "pulp" stand for none."""
+    name, logs = "merchantable_height", table.typed_numbers("log_count")
+    typed = table.typed_numbers(name)
+    if table.has(name):
+        table = table.with_cells(
+            name, [c if np.isfinite(n) else "" for c, n in zip(table.cells(name), typed, strict=True)]
+        )
+    length_m = table.numbers(name).round(6)
+    if (
+        table.has(name)
+        and not table.unit(name)
+        and np.isnan(height_m).any()
+        and 0 < np.nanmax(typed, initial=0) <= 6
+    ):
+        header = table.columns[name].header
+        cure = f"Add --column log_count={header!r}, or its unit as in --column {name}=:m."
+        raise InputError(table.path, f"its '{header}' may be a length or a count of logs", cure)
+    too_long = (length_m > np.fmin(height_m, _RARE_HEIGHT_M)) | (length_m < 0)
+    for values, wrong in ((length_m, too_long), (logs, (logs < 0) | (logs > _MOST_LOGS))):
+        if wrong.any():
+            where = table.where(np.flatnonzero(wrong))
+            warnings.append(
+                f"a merchantable height or count of logs cannot be its tree's, and is not used: {where}."
+            )
+            values[wrong] = np.nan
+    return {"merchantable_height_m": length_m, "log_count": logs}
 
 
 def _metres(table: Table, name: str) -> float:

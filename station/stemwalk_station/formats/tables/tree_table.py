@@ -27,7 +27,13 @@ from stemwalk_station.formats.tables.tree_defects import with_defects_in_percent
 from stemwalk_station.formats.tables.tree_fields import FIELDS
 from stemwalk_station.formats.tables.tree_positions import read_positions, with_level_distances
 from stemwalk_station.formats.tables.tree_rows import with_plots, without_summaries
-from stemwalk_station.formats.tables.tree_sizes import dbh_of, heights_of, with_units, without_missing_codes
+from stemwalk_station.formats.tables.tree_sizes import (
+    dbh_of,
+    heights_of,
+    merchantable_of,
+    with_units,
+    without_missing_codes,
+)
 from stemwalk_station.formats.tables.tree_stems import with_single_diameters, with_single_stems
 from stemwalk_station.stand.records import TreeList
 
@@ -191,6 +197,7 @@ def trees_of(table: Table, plot: str = "", crs: str | None = None, out_crs: str 
         height_low_m=table.numbers("height_low"),
         height_high_m=table.numbers("height_high"),
         height_source=_height_sources(table, height_m),
+        **merchantable_of(table, height_m, warnings),
         lean_deg=table.numbers("lean"),
         species=[without_point(name) for name in table.texts("species")],
         status=[without_point(status) for status in table.texts("status")],

@@ -75,7 +75,10 @@ def _with_row(plot: PlotInput, listed: PlotTable) -> PlotInput:
             )
         return plot
     return replace(
-        plot, boundary=row.boundary and beside(listed.path.parent, row.boundary), stratum=row.stratum
+        plot,
+        boundary=row.boundary and beside(listed.path.parent, row.boundary),
+        stratum=row.stratum,
+        species=row.species,
     )
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stemwalk_shared.errors import InputError, StemwalkError
 from stemwalk_station.formats.gis.vectors import SUFFIXES, read_boundary
 from stemwalk_station.formats.store.edits import EDITS
@@ -21,7 +23,7 @@ from stemwalk_station.stand.protocol import Protocol
 
 # Options of `plot`, by their names in its summary: those that a campaign may give, and those that it cannot.
 _COMMON = {"protocol_file": "protocol", "crs": "crs", "out_crs": "out_crs", "z_unit": "z_unit"}
-_OF_ONE_PLOT = ("field_sheet", "scale", "centre")
+_OF_ONE_PLOT = ("field_sheet", "scale", "centre", "species")
 _STAMP_OF_0_1 = Path(".cache", "campaign.json")
 
 
@@ -47,7 +49,9 @@ class Job:
         )
         others = [state_of_files(path) for path in (*sorted(files), self.folder / EDITS)]
         systems = self.options["crs"], self.options["out_crs"], self.options["z_unit"]
-        return digest((CODE_VERSION, plot.name, plot.boundary, self.rules, systems, content, others))
+        return digest(
+            (CODE_VERSION, plot.name, plot.boundary, plot.species, self.rules, systems, content, others)
+        )
 
     @property
     def is_current(self) -> bool:
@@ -63,7 +67,7 @@ class Job:
         """The options that a campaign has ever given this plot."""
         unknown = _COMMON if (self.folder / _STAMP_OF_0_1).exists() else ()
         now = (name for name, option in _COMMON.items() if self.options[option])
-        return {*read_stamp(self.folder).get("given", unknown), *now}
+        return {*read_stamp(self.folder).get("given", unknown), *now, *["species"] * bool(self.plot.species)}
 
     @property
     def own_options(self) -> list[str]:
@@ -135,7 +139,7 @@ def _measure(job: Job) -> None:
     if plot.kind == "field":
         from stemwalk_station.stages.plot.measure_plot import plot as measure_plot
 
-        measure_plot(plot.path, job.folder, boundary=plot.boundary, **options)
+        measure_plot(plot.path, job.folder, boundary=plot.boundary, species=plot.species, **options)
         return
     if plot.rows is None:
         read_summary(plot.path, "plot", "stand")
@@ -144,6 +148,10 @@ def _measure(job: Job) -> None:
     else:
         table = trees_of(plot.rows, plot.name, options["crs"], options["out_crs"])
         source = TreeSource(plot.path, table, {plot.path.name: file_sha256(plot.path)})
+    if plot.species:
+        trees = source.table.trees
+        trees = replace(trees, species=np.where(trees.species == "", plot.species, trees.species))
+        source = replace(source, table=replace(source.table, trees=trees))
     settings = {"input": plot.path.name, "plot": plot.name} | {
         key: options[key] for key in ("crs", "out_crs")
     }

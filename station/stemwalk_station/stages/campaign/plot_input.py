@@ -21,6 +21,7 @@ class PlotInput:
     fingerprint: str = ""  # of its content; empty where that could not be read
     boundary: str | None = None
     stratum: str = ""
+    species: str = ""  # of every stem that is given no other
     refusal: str | None = None
     is_unreadable: bool = False  # a file whose plots are not known
 

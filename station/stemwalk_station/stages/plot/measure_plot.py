@@ -25,6 +25,7 @@ from stemwalk_station.formats.store.places import ways_to, without_folders
 from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.formats.store.results import SUMMARY, result_folder
 from stemwalk_station.formats.store.versioned import plain
+from stemwalk_station.formats.tables.codes import check_species
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.field_notes import lay_notes
 from stemwalk_station.stages.plot.field_sheet import lay_sheet, read_field_sheet
@@ -59,6 +60,7 @@ def plot(
     field_sheet: str | PathLike[str] | None = None,
     columns: Sequence[str] = (),
     explain: bool = False,
+    species: str | None = None,
 ) -> dict[str, Any]:
     """Write the tree list, stand figures and report of a survey, photo folder, video or cloud to `out`.
 
@@ -79,6 +81,8 @@ def plot(
     check_shape_units(outline, rules.units)
     if columns and not field_sheet:
         raise InputError("--column", "names a column of the field sheet", "Add --field-sheet TABLE.")
+    species = (species or "").strip() or None
+    check_species("--species", [species or ""], rules)
     header = read_survey(path).header if kind == "survey" else None
 
     with result_folder(out, "plot", [path, protocol, field_sheet]) as results:
@@ -103,6 +107,7 @@ def plot(
             "protocol_file": protocol and Path(protocol).name,
             "field_sheet": field_sheet and Path(field_sheet).name,
             "columns": list(columns) or None,
+            "species": species,
         }
         photography, poses = measured.photography, None
         if photography:
@@ -123,7 +128,7 @@ def plot(
             quality=quality_of(measured),
             notes=notes,
             stray_notes=stray_notes,
-            species=header.species if header else None,
+            species=species or (header.species if header else None),
             poses=poses,
             photo_paths=ways_to(photography.paths if photography else [], results.folder),
         )

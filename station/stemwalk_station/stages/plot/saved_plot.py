@@ -14,6 +14,7 @@ from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stand.protocol import Edge, Equation, Protocol, Ring
 from stemwalk_station.stems.records import Height, PossibleStem, Section, Stem
 from stemwalk_station.terrain.model import Terrain
+from stemwalk_station.timber.bark import Bark
 from stemwalk_station.timber.products import Product
 from stemwalk_station.treelist.coverage import Coverage
 from stemwalk_station.treelist.layout import Layout, Quality, Revisit
@@ -47,13 +48,15 @@ _NAMES = {
     Poses: "names lenses lens_of world_from_camera centre_m tie_points_m sightings reprojection_px",
     Lens: "size_px focal_px principal_px distortion",
     Protocol: """name breast_height_m min_dbh_cm dbh_class_cm edge units rings basal_area_factor dominant
-        dead_codes live_codes gone_codes species_codes
-        carbon_fraction root_ratio products stump_m currency volume biomass species_volume species_biomass""",
+        dead_codes live_codes gone_codes species_codes carbon_fraction root_ratio products stump_m currency
+        volume biomass species_volume species_biomass bark species_bark log_length_m merchantable_top_cm""",
     Product: """name lengths_m min_top_diameter_cm price price_per species trim_m max_butt_diameter_cm
         min_dbh_cm max_sweep_cm_m bark log_rule green_kg_m3""",
     Edge: "rule buffer_m",
     Ring: "min_dbh_cm radius_m",
-    Equation: "equation form_factor a b c group wood_density_g_cm3 dbh_range_cm name",
+    Equation: """equation form_factor a b c group wood_density_g_cm3 dbh_range_cm name expansion_factor terms
+        table heights height dbh_unit height_unit unit""",
+    Bark: "ratio double_thickness_cm deductions_cm",
 }
 FIELDS = {kind: names.split() for kind, names in _NAMES.items()}
 

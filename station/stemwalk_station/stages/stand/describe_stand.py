@@ -1,6 +1,7 @@
 """The stand figures and report of a tree table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from stemwalk_station.formats.gis.vectors import SUFFIXES
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.protocol import protocol_of_summary, read_protocol
 from stemwalk_station.formats.store.results import Results, result_folder
+from stemwalk_station.formats.tables.curve_table import with_curves
 from stemwalk_station.report import page
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
@@ -33,6 +35,7 @@ def describe_stand(
     columns: Sequence[str] = (),
     crs: str | None = None,
     out_crs: str | None = None,
+    curves: str | PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Write the stand figures, tree list, workbook and report of a tree table to `out`.
 
@@ -40,12 +43,15 @@ def describe_stand(
     """
     plot = None if plot is None else str(plot)
     source = open_trees(Path(trees), plot=plot, columns=columns, crs=crs, out_crs=out_crs)
+    if curves is not None:
+        source = replace(source, table=with_curves(Path(curves), source.table))
     made = protocol_of_summary(source.summary) if source.is_folder else None
     rules = read_protocol(protocol, edge=edge, min_dbh_cm=min_dbh_cm, units=units, inherited=made)
     options = {"input": str(trees), "plot": plot, "columns": list(columns), "crs": crs, "out_crs": out_crs}
+    options |= {} if curves is None else {"curves": Path(curves).name}
     outline = None if boundary is None else str(boundary)
     is_file = outline and Path(outline).suffix.lower() in SUFFIXES and Path(outline).is_file()
-    files = [file for file in (protocol, outline if is_file else None) if file]
+    files = [file for file in (protocol, curves, outline if is_file else None) if file]
     source.hashes.update({Path(file).name: file_sha256(Path(file)) for file in files})
     with result_folder(out, "stand", [trees, *files]) as results:
         return write_stand(results, source, outline, rules, options, Run(results.cache))

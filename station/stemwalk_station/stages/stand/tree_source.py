@@ -13,6 +13,7 @@ from stemwalk_station.formats.gis.vectors import check_shape_units, read_boundar
 from stemwalk_station.formats.lengths import LENGTH_M
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import read_summary, summary_if_any
+from stemwalk_station.formats.tables.curve_table import CURVES, with_curves
 from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.stages.engine.run import Run
@@ -66,6 +67,8 @@ def open_trees(
         if summary:
             read = partial(read, columns=(), crs=summary.get("crs") or crs or "m")
         table, sha256 = read(current / TREES), file_sha256(current / TREES)
+        if summary and (current / CURVES).is_file():
+            table = with_curves(current / CURVES, table, is_ours=True)
     return TreeSource(folder / TREES, table, {TREES: sha256}, summary, source.is_dir())
 
 
