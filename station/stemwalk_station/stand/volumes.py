@@ -10,7 +10,7 @@ from stemwalk_station.stand.records import TreeList
 from stemwalk_station.timber import taper
 
 # Standard errors as shares of the volume, set on felled stems (tests/bench/volume.py).
-_OF_MODEL, _OF_SECTIONS = 0.12, 0.02
+_OF_MODEL, _OF_SECTIONS = 0.1, 0.015
 _MODEL_FADES, _HEIGHT_FADES = 0.65, 0.5  # as these powers of the share that is not measured
 _OF_A_HEIGHT = 0.03  # that has no bounds, as one from a hypsometer
 _Z95 = 1.96
