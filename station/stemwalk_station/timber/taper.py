@@ -34,7 +34,7 @@ _FORM_OF = {"Pinus taeda": "loblolly", "Betula": "birch", "pine": "pine"} | dict
     ("spruce", "fir-hemlock", "douglas-fir", "cedar-larch"), "spruce"
 )
 # A slender stem is fuller. The curves hold as published for a tree of 24 cm and 21 m, and this power of the
-# slenderness makes their volume follow it as that of Kozak's (2004) model for Scots pine does.
+# slenderness makes their volume follow it nearly as that of Kozak's (2004) model for Scots pine does.
 SLENDERNESS_POWER = 0.2
 _USUAL_CM_M, _RANGE_CM_M = 24 / 21, (0.5, 2.5)
 _NASLUND = (1.7, 0.165)  # a rough temperate stand: 17 m at 20 cm, and 28 m at 60 cm

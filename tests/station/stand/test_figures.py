@@ -6,7 +6,7 @@ from pytest import approx
 
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.stand.equations import evaluate
+from stemwalk_station.stand.equations import Sizes, evaluate
 from stemwalk_station.stand.height_curve import fit_curve, fit_curves, height_bounds_m
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Equation, Protocol, Ring
@@ -15,6 +15,7 @@ from stemwalk_station.stand.status import states_of
 from stemwalk_station.timber.species import group_of
 
 SQUARE = Site(boundary=Boundary.rectangle(0, 0, 20, 20))
+HALF = Equation(equation="form_factor", form_factor=0.5)
 CIRCLE = Site(boundary=Boundary.circle(0, 0, 15), fully_mapped=False)
 
 
@@ -30,9 +31,9 @@ def inventory(trees, site=SQUARE, **rules):
 
 
 def test_worked_biomass_figures():
-    d, h = np.array(30.0), np.array(25.0)
-    assert evaluate(Equation(equation="chave2014", wood_density_g_cm3=0.6), d, h) == approx(723.1, abs=0.05)
-    assert evaluate(Equation(equation="jenkins2003", group="pine"), d, h) == approx(312.9, abs=0.05)
+    stem = Sizes(np.array([""]), np.array([30.0]), {"total": np.array([25.0])}, np.array([np.nan]))
+    assert evaluate(Equation(equation="chave2014", wood_density_g_cm3=0.6), stem) == approx(723.1, abs=0.05)
+    assert evaluate(Equation(equation="jenkins2003", group="pine"), stem) == approx(312.9, abs=0.05)
     assert Boundary.circle(0, 0, 11.28).area_m2 == approx(400, abs=0.3)
 
 
@@ -54,7 +55,7 @@ def test_jenkins_group_from_a_name(name, group):
 
 def test_a_stand_worked_by_hand():
     dbh_cm, height_m = [10, 20, 20, 30, 30, 40, 50], [10, 16, 18, 20, 22, 25, 24]
-    figures = inventory(row_of(dbh_cm, height_m=height_m), root_ratio=0.25).figures
+    figures = inventory(row_of(dbh_cm, height_m=height_m), root_ratio=0.25, volume=HALF).figures
     assert figures.stems_per_ha == 175
     assert figures.basal_area_m2_ha == approx(25 * np.pi * 6800 / 40000)
     assert figures.quadratic_mean_dbh_cm == approx(np.sqrt(6800 / 7))
@@ -157,7 +158,11 @@ def test_a_broken_stem_is_not_made_whole():
     sources, flags = ["measured"] * 3 + ["lower bound"], ["", "", "", "broken_top"]
     found = inventory(row_of([20, 25, 30, 40], height_m=[18, 20, 22, 6], height_source=sources, flags=flags))
     assert (found.trees.height_m[3], found.figures.mean_height_m) == (6, 20)
-    assert found.tree_columns["volume_m3"][3] == approx(0.5 * np.pi * 0.04 * 6, abs=1e-5)
+    # Its six metres are the butt of a whole tree, which is nearly a cylinder.
+    assert found.tree_columns["volume_m3"][3] == approx(0.93 * np.pi * 0.04 * 6, rel=0.01)
+    assert found.profiles.of(3).along_m[-1] == 6
+    stated = take_inventory(found.trees, SQUARE, Protocol(volume=HALF))
+    assert stated.tree_columns["volume_m3"][3] == approx(0.5 * np.pi * 0.04 * 6, abs=1e-5)
 
 
 def test_height_bounds_hold_real_trees_left_out_of_the_fit(stemmaps, rows_of):

@@ -54,6 +54,17 @@ def test_the_table_agrees_with_fias(shared_data):
     for one in (one for one in ours if one.fia_code and one.latin != "Juniperus"):  # most are woodland trees
         row = theirs[one.fia_code]
         assert (row["GENUS"], groups[int(float(row["JENKINS_SPGRPCD"]))]) == (one.genus, one.group)
+    pairs = [(one.latin, theirs[one.fia_code]) for one in ours if one.fia_code and " " in one.latin]
+    off = [
+        (
+            species.wood_density_g_cm3(name) - float(row["WOOD_SPGR_GREENVOL_DRYWT"]),
+            species.bark_ratio(name) - (1 + float(row["BARK_VOL_PCT"]) / 100) ** -0.5,
+        )
+        for name, row in pairs
+        if row["BARK_VOL_PCT"]
+    ]
+    assert len(off) > 100
+    assert (np.sqrt(np.mean(np.square(off), axis=0)) < [0.015, 0.008]).all()
 
 
 def test_a_protocols_equation_follows_every_name():
@@ -61,9 +72,9 @@ def test_a_protocols_equation_follows_every_name():
         trees = TreeList.of(species=names, dbh_cm=[20] * len(names), height_m=[10 / np.pi * 10] * len(names))
         own = {"larix deciduaa": 0.3, "quercus": 0.6}
         equations = {name: Equation(equation="form_factor", form_factor=f) for name, f in own.items()}
-        found = take_inventory(
-            trees, Site(), Protocol(species_volume=equations, species_codes={"7": "LADE2"})
-        )
+        usual = Equation(equation="form_factor", form_factor=0.5)
+        rules = Protocol(volume=usual, species_volume=equations, species_codes={"7": "LADE2"})
+        found = take_inventory(trees, Site(), rules)
         assert "'larix deciduaa' is taken for Larix decidua" in " ".join(found.warnings)
         return found.tree_columns["volume_m3"]
 
