@@ -31,7 +31,7 @@ def buck_trees(inventory: Inventory) -> TreeLogs:
     names, kind = np.unique(profiles.species, return_inverse=True)
     meant = decoded(names, {}, [name for product in products for name in product.species])
     takes = np.array([[product.takes(meant[name]) for name in names] for product in products], bool)[:, kind]
-    why_none = _why_not_bucked(inventory, takes.any(axis=0))
+    why_none = _why_not_bucked(inventory, np.asarray(takes.any(axis=0)))
     is_bucked = why_none == ""
     may_give = takes & (profiles.dbh_cm >= np.array([[product.min_dbh_cm] for product in products]) - 1e-9)
     grid = grid_for(products, inventory.protocol.stump_m)

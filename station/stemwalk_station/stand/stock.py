@@ -149,7 +149,7 @@ def _rows(inventory: Inventory, trees: TreeLogs, weight: np.ndarray) -> list[Sto
     np.add.at(of_cell, cell.ravel(), np.nan_to_num(amounts * weight[logs.stem, None])[counts])
     sums = {StockClass(): np.zeros(len(AMOUNTS))}
     for (product, name, step), values in zip(cells.tolist(), of_cell, strict=True):
-        own = int(product), names[int(name)], step * class_cm
+        own: tuple[Any, ...] = int(product), names[int(name)], step * class_cm
         for depth in range(len(own) + 1):
             key = StockClass(*own[:depth])
             sums[key] = sums.get(key, 0) + values

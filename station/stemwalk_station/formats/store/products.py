@@ -78,7 +78,8 @@ def _product(stored: dict[str, Any], name: str, species_codes: Mapping[str, str]
             raise Fault(f"it has no {key}", f"Every product needs {', '.join(_NEEDED)}.")
     if "price_per" not in values and ("log_rule" in values or units == "us"):
         raise Fault("its price has no unit", f"Give price_per as one of {', '.join(_WORDS['price_per'])}.")
-    product = Product(**{"bark": "under" if "log_rule" in values else "over"} | values)
+    values.setdefault("bark", "under" if "log_rule" in values else "over")
+    product = Product(**values)
     if product.price_per == MBF and not product.log_rule:
         raise Fault("it is sold by the board foot", f"Give log_rule as one of {', '.join(LOG_RULES)}.")
     if product.price_per in WEIGHT_UNITS_KG and not product.green_kg_m3:

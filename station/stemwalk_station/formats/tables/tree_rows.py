@@ -22,9 +22,9 @@ def without_summaries(table: Table) -> Table:
     if not sizes or not len(table):
         return table
     values = np.column_stack([table.typed_numbers(name) for name in sizes])
-    texts: dict[str, list[str]] = {name: table.texts(name) for name in _MARKS if table.has(name)}
+    texts = {name: table.texts(name) for name in _MARKS if table.has(name)}
     labelled = np.zeros(len(table), bool)
-    for name in (name for name in ("tree_id", "tag", "species") if name in texts):
+    for name in texts.keys() & {"tree_id", "tag", "species"}:
         labels = {text for text in set(texts[name]) if not _ID.fullmatch(text) and _is_label(text)}
         labelled |= [text in labels for text in texts[name]]
     for name in texts.keys() & {"x", "lat", "azimuth", "tree_id"}:  # a tree may have any name
