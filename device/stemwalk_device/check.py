@@ -1,7 +1,7 @@
 """`stemwalk-pole check`: try each part before a walk."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 from stemwalk_device.capture.shooting import take_shot
@@ -20,6 +20,10 @@ class Finding:
     verdict: str  # "ok"; "note" if a walk is possible all the same; "FAULT"
     text: str
 
+    @property
+    def line(self) -> str:
+        return f"{self.verdict:5} {self.part:11} {self.text}"
+
 
 def check_pole(parts: Parts) -> Iterator[Finding]:
     checks = {
@@ -33,6 +37,11 @@ def check_pole(parts: Parts) -> Iterator[Finding]:
         "cameras": _cameras,
         "signals": _signals,
     }
+    return findings_of(parts, checks)
+
+
+def findings_of(parts: Parts, checks: Mapping[str, Callable[[Parts], tuple[str, str]]]) -> Iterator[Finding]:
+    """Each check gives its verdict and text, or raises its fault."""
     for part, check in checks.items():
         try:
             yield Finding(part, *check(parts))

@@ -53,15 +53,15 @@ def command_line() -> argparse.ArgumentParser:
     parser = _Parser(prog="stemwalk-pole", description="The camera pole: capture, its phone page and sync.")
     commands = parser.add_subparsers(metavar="COMMAND")
     made = {}
-    for command in (_run, _check, _calibrate, _gnss):
-        name = command.__name__.lstrip("_")
+    for command in (_run, _check, _self_test, _calibrate, _gnss):
+        name = command.__name__.lstrip("_").replace("_", "-")
         made[name] = commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         made[name].set_defaults(command=command)
-    for name in ("run", "check"):
+    for name in ("run", "check", "self-test"):
         made[name].add_argument(
             "--simulate", action="store_true", help="a simulated pole in a simulated forest"
         )
-    for name in ("run", "check", "calibrate"):
+    for name in ("run", "check", "self-test", "calibrate"):
         where = f"surveys and settings (default: {PI_DATA}; simulated: ./{SIMULATED_DATA})"
         made[name].add_argument("--data", type=Path, metavar="DIR", help=where)
     made["run"].add_argument(
@@ -120,10 +120,27 @@ def _check(options: argparse.Namespace) -> int:
     with start_pole(_data(options), options.simulate, lambda: None) as (parts, _):
         verdicts = []
         for finding in check_pole(parts):
-            _say(f"{finding.verdict:5} {finding.part:11} {finding.text}")
+            _say(finding.line)
             verdicts.append(finding.verdict)
         _say(f"The {'simulated ' * options.simulate}pole's pairing code is {pairing_code(parts.card.data)}")
     return _FAILED if "FAULT" in verdicts else 0
+
+
+def _self_test(options: argparse.Namespace) -> int:
+    """Try a newly built pole, and write a file to send to the project. Exits 1 if there is a fault."""
+    from stemwalk_device.self_test import self_test, write_self_test
+    from stemwalk_device.startup import start_pole
+
+    def ask(step: str) -> None:
+        input(f"{step} Then press Enter. ")
+
+    with start_pole(_data(options), options.simulate, lambda: None) as (parts, _):
+        findings = []
+        for finding in self_test(parts, ask if sys.stdin.isatty() and not options.simulate else None):
+            _say(finding.line)
+            findings.append(finding)
+        _say(f"Send us {write_self_test(parts, findings)}. It holds no password, code or position.")
+    return _FAILED if any(finding.verdict == "FAULT" for finding in findings) else 0
 
 
 def _calibrate(options: argparse.Namespace) -> int:
