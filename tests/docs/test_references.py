@@ -67,7 +67,7 @@ def test_commands_in_the_prose_and_in_the_installer_exist_with_their_options():
         ]
     unknown = []
     for name, span in mentions:
-        command = re.match(r"\S+( drone)?( [a-z]+)?", re.sub("^drone", "stemwalk drone", span))[0]
+        command = re.match(r"\S+( drone)?( [a-z][a-z-]*)?", re.sub("^drone", "stemwalk drone", span))[0]
         flags = re.findall(r"(?<![\w-])--?[a-z][a-z-]*", span)
         wanted = [command, *(f"{command} {flag}" for flag in flags if flag != "--help")]
         unknown += [(name, one) for one in wanted if one not in SURFACE]
