@@ -4,6 +4,7 @@ import logging
 import threading
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 from stemwalk_shared.errors import StemwalkError
 from stemwalk_station.formats.store.lock import InUseError
@@ -17,6 +18,12 @@ _WHEN_IN_USE_S = 1.0
 _RETRY_S = 10.0  # after a failure, as while a result is open in Excel
 
 log = logging.getLogger("stemwalk")
+
+
+class Progress(NamedTuple):
+    results: str  # how they stand, in words
+    pending: bool  # the plot's own files lack edits
+    trouble: bool  # the user has something to do about it
 
 
 class Publisher:
@@ -33,17 +40,17 @@ class Publisher:
         self._edited.set()
         self._retry_at = 0.0
 
-    def catch_up(self) -> tuple[str, bool]:
-        """Start the work if any is due. Gives how the results stand, and whether they lag."""
+    def catch_up(self) -> Progress:
+        """Start the work if any is due."""
         with self._guard:
             if self._worker is None:
                 if not self._lags():
-                    self._trouble = ""
-                    return self.campaign_warning() or "The results are up to date.", False
+                    self._trouble, warning = "", self.campaign_warning()
+                    return Progress(warning or "The results are up to date.", False, bool(warning))
                 if time.monotonic() >= self._retry_at:
                     self._worker = threading.Thread(target=self._publish, daemon=True)
                     self._worker.start()
-            return self._trouble or "Updating the results\N{HORIZONTAL ELLIPSIS}", True
+            return Progress(self._trouble or "Updating the results\u2026", True, bool(self._trouble))
 
     def campaign_warning(self) -> str:
         """Empty unless the plot is one of a campaign whose estimates lack edits."""

@@ -82,8 +82,8 @@ function showStatus() {
   const lagging = state.pending ? " The result files may lack the last edits: start it again to finish them." : "";
   const stopped = offline && (offline instanceof NoAnswer ? `${offline.message} What was saved is kept.${lagging}` : offline.message);
   $("figures").textContent = state.figures + (state.provisional ? " \u00b7 provisional" : "");
-  $("saved").textContent = stopped || (busy ? "Saving\u2026" : left ? `Not saved yet: ${left}.` : state.results);
-  $("saved").classList.toggle("trouble", Boolean(stopped || left) || !/up to date|Updating/.test(state.results));
+  $("saved").textContent = stopped || (busy && !$("question").open ? "Saving\u2026" : left ? `Not saved yet: ${left}.` : state.results);
+  $("saved").classList.toggle("trouble", Boolean(stopped || (left && !busy)) || state.trouble);
   for (const button of document.querySelectorAll("button.saves")) button.disabled = busy;
   for (const [id, edit] of [["undo", lastOwn(false)], ["redo", lastOwn(true)]]) {
     $(id).disabled ||= !edit;
@@ -152,7 +152,13 @@ async function send(action, then) {
   const request = { ...action, id: newId(), run: state.run }, plot = { plot: state.plot };
   const unusedKeys = () => keys.forget().replace(/.+/, "These keys came meanwhile, and were not used: $&");
   const onSilence = (error) => complain(`${error.message} This edit is not confirmed yet; trying again.`);
+  const isSure = (questions) => {
+    const answered = confirmed(questions, unusedKeys());
+    showStatus();
+    return answered.finally(showStatus);
+  };
   let answer;
+  $("news").textContent = "";
   busy = true;
   turn += 1;
   showStatus();
@@ -163,7 +169,7 @@ async function send(action, then) {
       offline = null;
       complain();
       take(answer);
-    } while (answer.questions.length && (await confirmed(answer.questions, unusedKeys())));
+    } while (answer.questions.length && (await isSure(answer.questions)));
   } catch (error) {
     answer = null;
     complain(`${error.message} ${unusedKeys()}`);

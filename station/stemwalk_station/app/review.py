@@ -67,12 +67,10 @@ class PlotUnderReview:
         """The trees and the edits are left out if their version is the one that is `known`."""
         with self._guard:
             saved, edits, trees = self._current()
-            results, pending = self.publisher.catch_up()
-            state = {
+            progress = self.publisher.catch_up()
+            state = progress._asdict() | {
                 "version": f"{saved.run}-{edits.sha256}",
-                "results": results,
-                "pending": pending,
-                "provisional": None if pending else summary_if_any(self._folder).get("provisional"),
+                "provisional": not progress.pending and summary_if_any(self._folder).get("provisional"),
             }
             if known == state["version"]:
                 return state
