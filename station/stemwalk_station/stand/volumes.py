@@ -51,7 +51,7 @@ def stem_volumes(profiles: Profiles, trees: TreeList) -> StemVolumes:
         stems = (form, profiles.dbh_cm[rows], profiles.tip_m[rows], end_m[rows], breast_m)
         over_m3[rows], under_m3[rows] = taper.volumes_m3(*stems, bark)
     for row in np.flatnonzero([curve is not None for curve in profiles.curve]):
-        if profile := profiles.of(row):
+        if profile := profiles.of(int(row)):
             over_m3[row], under_m3[row] = profile.volume_m3(), profile.volume_m3(under_bark=True)
             share[row] = profile.measured_share
             # Sections share their scale, so their errors are taken not to cancel.

@@ -43,7 +43,7 @@ _RANGES = {
     "b": (0, 5),
     "c": (-3, 5),
 }
-_OWN_RANGES = {
+_OWN_RANGES: dict[str, dict[str, tuple[float, float]]] = {
     "combined": {"a": (-1e4, 1e4), "b": (1e-12, 1e4)},
     **{kind: {"a": (-40, 20)} for kind in ("ln", "log10")},
 }
