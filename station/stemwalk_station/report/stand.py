@@ -83,6 +83,7 @@ def rules_of(protocol: Protocol, equations: dict[str, list[str]]) -> list[tuple[
             f"of the 100 {protocol.dominant} stems a hectare" + " (40 an acre)" * (protocol.units == "us"),
         ),
         ("Volume", "; ".join(equations["volume"]) or None),
+        ("Bark", _bark(protocol)),
         ("Dry biomass above ground", "; ".join(equations["biomass"]) or None),
         ("Carbon", f"{protocol.carbon_fraction:g} of dry biomass"),
         (
@@ -94,6 +95,13 @@ def rules_of(protocol: Protocol, equations: dict[str, list[str]]) -> list[tuple[
             _EDGE_RULES[protocol.edge.rule].format(units.length.full(protocol.edge.buffer_m)),
         ),
     ]
+
+
+def _bark(protocol: Protocol) -> str:
+    if protocol.bark:
+        return "as the protocol states it"
+    stated = f"as the protocol states it for {', '.join(protocol.species_bark):.200}; otherwise "
+    return stated * bool(protocol.species_bark) + "modelled, as a typical share of each species' diameter"
 
 
 def stand_table(rows: Sequence[StandRow], class_cm: float, per_area: bool, units: Units) -> Markup:

@@ -20,7 +20,9 @@ def merchantable_sizes(trees: TreeList, protocol: Protocol) -> tuple[np.ndarray,
     of_logs_m = trees.log_count * protocol.log_length_m
     length_m = np.where(np.isnan(trees.merchantable_height_m), of_logs_m, trees.merchantable_height_m)
     logs = np.where(np.isnan(trees.log_count), length_m / protocol.log_length_m, trees.log_count)
-    return length_m, logs, protocol.stump_m + np.fmax(length_m, of_logs_m * (1 + _TRIM))
+    # A tree with no sawlog is entered as 0, and may still give pulpwood.
+    trimmed_m = np.fmax(length_m, of_logs_m * (1 + _TRIM))
+    return length_m, logs, protocol.stump_m + np.where(trimmed_m > 0, trimmed_m, np.nan)
 
 
 def without_merchantable_heights(trees: TreeList) -> TreeList:

@@ -8,6 +8,7 @@ from pytest import approx
 
 from stemwalk_station import InputError, describe_stand, run_campaign
 from stemwalk_station.formats.store.protocol import protocol_of_summary, protocol_settings, read_protocol
+from stemwalk_station.formats.tables.codes import check_codes
 from stemwalk_station.formats.tables.curve_table import with_curves
 from stemwalk_station.formats.tables.tree_table import read_tree_table
 from stemwalk_station.stand.inventory import take_inventory
@@ -165,6 +166,12 @@ def test_a_bad_equation_is_refused(text, words, rules_of):
         rules_of(text)
 
 
+def test_the_manuals_equations_are_valid(rules_of):
+    manual = (Path(__file__).parents[3] / "docs" / "timber.md").read_text("utf-8")
+    rules = rules_of(manual.split("```toml")[1].split("```")[0])
+    assert columns_of(rules, species=["Stieleiche"])["volume_m3"] == approx(0.86)
+
+
 def test_bark_and_wood_follow_the_species(rules_of):
     rules = rules_of(
         "[biomass]\nexpansion_factor = 1.3\n[species.Picea.bark]\ndeductions_cm = [[0, 1], [27, 2]]"
@@ -197,12 +204,24 @@ def test_merchantable_heights_give_volumes(shared_data, tmp_path, rows_of):
 
 
 def test_all_names_of_a_species_give_one_result(shared_data):
-    trees = read_tree_table(shared_data / "faults" / "tables" / "species_spellings.csv").trees
-    found = take_inventory(trees, Site(), Protocol(), envelopes=False)
+    path = shared_data / "faults" / "tables" / "species_spellings.csv"
+    trees = read_tree_table(path).trees
+    with pytest.raises(InputError, match="'LP' may be"):  # the list has both loblolly and lodgepole
+        check_codes(path, trees, Protocol())
+    found = take_inventory(trees, Site(), Protocol(species_codes={"lp": "loblolly"}), envelopes=False)
     sizes = [found.tree_columns[name] for name in ("volume_m3", "volume_under_bark_m3", "biomass_kg")]
     results = {(found.taken_for[name], *own) for name, *own in zip(trees.species, *sizes, strict=True)}
-    assert len(results) == len(set(found.taken_for.values())) == 16
-    assert found.taken_for["LP"] == "Pinus taeda"
+    assert len(results) == len(set(found.taken_for.values())) == 25
+
+
+def test_a_protocols_equation_serves_every_name_of_a_spruce(shared_data):
+    folder = shared_data / "faults" / "cruise"
+    trees, rules = (
+        read_tree_table(folder / "species_names.csv").trees,
+        read_protocol(folder / "species_names.toml"),
+    )
+    volumes_m3 = take_inventory(trees, Site(), rules, envelopes=False).tree_columns["volume_m3"]
+    assert volumes_m3 == approx([0.4 * np.pi * 0.0225 * 24] * 5, abs=1e-5)
 
 
 def test_a_plots_species_is_for_stems_without_one(write, tmp_path, rows_of):

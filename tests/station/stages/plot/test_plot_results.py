@@ -8,8 +8,10 @@ import pytest
 import rasterio
 
 from stemwalk_shared.errors import InputError
+from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.stages.plot.measure_plot import plot, recognise
+from stemwalk_station.stages.plot.saved_plot import open_plot
 from stemwalk_station.treelist.trees import MEANINGS
 
 COLUMNS = (
@@ -193,3 +195,16 @@ def test_a_corner_inside_the_others_is_said_to_be_left_out(walk):
     walk.run()
     assert "station 13 lies inside" in walk.summary["assumptions"][0]
     assert walk.report.index("station 13 lies inside") < walk.report.index("<main>")
+
+
+def test_a_species_for_every_stem_and_a_protocol_that_is_saved_whole(walk, tmp_path):
+    rules = tmp_path / "rules.toml"
+    rules.write_text(
+        "[bark]\ndeductions_cm = [[0, 1]]\n[species.larch.volume]\ntable = [[20, 0.3], [30, 0.8]]"
+    )
+    walk.run(species="Larix decidua", protocol=rules)
+    assert {row["species"] for row in walk.trees} == {"Larix decidua"}
+    assert walk.at(3, 2)["volume_m3"] == "0.8"
+    assert open_plot(walk.out).protocol == read_protocol(rules)
+    with pytest.raises(InputError, match=r"--species.*'LP' may be"):
+        walk.run(species="LP")
