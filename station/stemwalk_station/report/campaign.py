@@ -16,7 +16,7 @@ from stemwalk_station.report.timber.sections import timber_blocks, units_of
 from stemwalk_station.report.units import Unit, Units, label_and_unit, shown_columns
 from stemwalk_station.stand.campaign import Campaign, Stratum
 from stemwalk_station.stand.protocol import Protocol
-from stemwalk_station.stand.stock import TIMBER_FIGURES
+from stemwalk_station.stand.stock.plot_stock import TIMBER_FIGURES
 
 _PLOT_FIGURES = ("stems_per_ha", "basal_area_m2_ha", "quadratic_mean_dbh_cm", "mean_height_m", "volume_m3_ha")
 
@@ -54,6 +54,7 @@ def campaign_report(campaign: Campaign, lines: list[PlotLine], rules: Protocol) 
             else None,
             _estimates(whole, campaign, units),
             page.paragraph(_method(campaign), soft=True),
+            page.paragraph(_what_is_modelled(campaign), soft=True),
         ),
         page.section("Strata", *strata),
         page.section("Plots", _plot_charts(campaign, lines, units), _plot_table(lines, units)),
@@ -151,7 +152,24 @@ def _settings(campaign: Campaign, rules: Protocol) -> list[tuple[str, str | None
         )
         for kind in ("volume", "biomass")
     }
-    return [("Height curves", "pooled over all plots, by species"), *rules_of(rules, equations)]
+    pooled = ("Height curves", "pooled over all plots, by species")
+    return [pooled, ("Modelled", _what_is_modelled(campaign)), *rules_of(rules, equations)]
+
+
+def _what_is_modelled(campaign: Campaign) -> str:
+    figures = [one.figures for one in campaign.inventories]
+    volume_m3 = sum(one.volume_m3_ha or 0 for one in figures)
+    measured_m3 = sum((one.volume_m3_ha or 0) * (one.measured_volume_share or 0) for one in figures)
+    sources = np.concatenate([[], *(one.trees.height_source[one.counted] for one in campaign.inventories)])
+    modelled = np.count_nonzero(sources == "modelled")
+    return (
+        f"Of the plots' volume, {measured_m3 / volume_m3:.0%} is measured. The rest is modelled"
+        if measured_m3
+        else "Volume is modelled"
+    ) + (
+        f", as are biomass, carbon and {modelled} of the {len(sources)} heights. "
+        "The volume of whole stems is gross."
+    )
 
 
 def _method(campaign: Campaign) -> str:

@@ -95,7 +95,8 @@ def _flight(
     yield page.paragraph(
         "Crowns miss suppressed stems, so these are not sums of crowns. Each plot's whole figure is related "
         "to the canopy over it, and the relation is applied to the flight. The errors are those of plots "
-        "left out of the fit. They leave out the errors of the volume and biomass equations.",
+        "left out of the fit. All of these are modelled, and the errors leave out those of the plots' own "
+        "volume and biomass.",
         soft=True,
     )
     yield page.table(

@@ -15,7 +15,7 @@ from stemwalk_station.stand.checks import HOW_TO_GIVE_A_BOUNDARY
 from stemwalk_station.stand.inventory import understood
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Envelope, Inventory, StandRow
-from stemwalk_station.stand.stock import Stock
+from stemwalk_station.stand.stock.plot_stock import Stock
 
 _HEADLINES = (
     "stems_per_ha basal_area_m2_ha quadratic_mean_dbh_cm mean_height_m lorey_height_m dominant_height_m "

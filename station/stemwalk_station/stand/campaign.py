@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from stemwalk_station.stand.campaign_stock import mean_stock
 from stemwalk_station.stand.height_curve import fit_curves, without_modelled_heights
 from stemwalk_station.stand.inventory import take_inventory, understood
 from stemwalk_station.stand.protocol import Protocol
@@ -14,7 +13,8 @@ from stemwalk_station.stand.records import HeightCurve, Inventory, Site, StandRo
 from stemwalk_station.stand.sampling import QUANTITIES, Estimate, estimate
 from stemwalk_station.stand.species import one_spelling
 from stemwalk_station.stand.status import DEAD, GONE, states_of
-from stemwalk_station.stand.stock import TIMBER_FIGURES, Stock, StockRow, stock_of, timber_figures
+from stemwalk_station.stand.stock.campaign_stock import mean_stock
+from stemwalk_station.stand.stock.plot_stock import TIMBER_FIGURES, Stock, StockRow, stock_of, timber_figures
 
 _Item = TypeVar("_Item")
 _LEAST_FREEDOM = 2  # with one degree of freedom, Student's t is 12.7

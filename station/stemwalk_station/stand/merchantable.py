@@ -9,7 +9,7 @@ from stemwalk_station.stand.records import TreeList
 from stemwalk_station.timber import taper
 
 FLAG = "height_from_merchantable"
-_TRIM = 0.03  # of a log's length, as 0.5 ft on 16
+_TRIM = 0.5 / 16  # of a log's length, as in feet
 # Where the protocol names no top, a merchantable stem may end anywhere from a pulpwood top to a fork.
 _LEAST_TOP_CM, _LEAST_TOP_SHARE, _MOST_TOP_SHARE = 10.0, 0.5, 0.75
 _TOP_DOUBT = 0.1  # of the DBH, about a top that it does name

@@ -11,7 +11,7 @@ from stemwalk_station import describe_stand, run_campaign
 from stemwalk_station.formats.store.protocol import read_protocol
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.records import Site, TreeList
-from stemwalk_station.stand.stock import stock_of
+from stemwalk_station.stand.stock.plot_stock import stock_of
 from stemwalk_station.timber.profile import StemCurve
 
 EXAMPLES = Path(__file__).parents[3] / "docs" / "protocols"
@@ -96,6 +96,20 @@ def test_a_stem_without_a_height_has_no_logs_and_a_reason(write, rows_of, tmp_pa
     assert rows_of(tmp_path / "out" / "stock.csv") == []
 
 
+@pytest.mark.parametrize("cell", [120, -5, "some"])
+def test_a_defect_that_is_no_percentage_is_refused(cell, write, tmp_path):
+    table = write("t.csv", f"{HEADER},cull", [(*TREES[0], 10), (*TREES[1], cell), (*TREES[2], 0)])
+    with pytest.raises(InputError, match=r"row 3.*defect_percent=none"):
+        describe_stand(table, tmp_path / "out")
+
+
+def test_logs_end_where_the_crew_says(write, rows_of, tmp_path):
+    table = write("t.csv", "Tree,Species,DBH_in,ht_ft,Logs", [(1, "white oak", 24, 90, 2)])
+    describe_stand(table, tmp_path / "out", protocol=US)
+    last = rows_of(tmp_path / "out" / "logs.csv")[-1]
+    assert 31 < (float(last["start_m"]) + float(last["length_m"])) / 0.3048 < 33.51
+
+
 def test_products_that_no_stem_can_meet_are_reported(write, tmp_path):
     rules = PRODUCT + 'species = "Pinus"\n' + PRODUCT.replace("saw", "mast").replace("15", "150")
     rules += 'species = "Pinus"\n' + PRODUCT.replace("saw", "teak") + 'species = ["Tectona grandis"]\n'
@@ -157,7 +171,8 @@ def test_a_campaigns_stock_has_the_errors_of_its_plots(write, rows_of, tmp_path)
     assert not any("No logs" in text for text in summary["warnings"])  # each product is met in some plot
     own_value = column(rows_of(tmp_path / "out" / "plots" / "A" / "trees.csv"), "value")
     assert column(rows_of(tmp_path / "out" / "trees.csv"), "value")[:2] == pytest.approx(own_value)
-    assert "standard error of sampling" in (tmp_path / "out" / "report.html").read_text("utf-8")
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    assert "standard error of sampling" in page and "Volume is modelled" in page
 
 
 def test_measured_sections_give_the_logs_their_diameters_and_sweep():

@@ -10,7 +10,7 @@ from stemwalk_station.report import page
 from stemwalk_station.report.page import Figure
 from stemwalk_station.report.units import UNITS, Unit, Units, label_and_unit
 from stemwalk_station.stand.protocol import Protocol
-from stemwalk_station.stand.stock import Stock, StockRow, timber_figures, timber_reasons
+from stemwalk_station.stand.stock.plot_stock import Stock, StockRow, timber_figures, timber_reasons
 from stemwalk_station.timber.log_rules import LOG_RULES
 from stemwalk_station.timber.products import Product
 
@@ -70,12 +70,14 @@ def what_is_modelled(stocks: Sequence[Stock]) -> str:
     if not sums[0]:
         return "There are no logs."
     measured, modelled_height, swept, unsound = sums[1:] / sums[0]
+    rules = {product.log_rule for product in stocks[0].inventory.protocol.products} - {None}
     said = [
         f"Of the logs' volume, {measured:.0%} lies between measured sections; the rest is from a taper model."
         if measured
         else "Every log is modelled, from its tree's DBH and height by a taper model.",
         f"{modelled_height:.0%} is in trees whose height is modelled." * bool(modelled_height),
         "Bark is modelled.",
+        "Board feet of different rules are summed as they are." * (len(rules) > 1),
         f"Sweep was seen in {swept:.0%}; the rest is taken as straight."
         if swept
         else "No sweep was seen, so stems are taken as straight.",

@@ -8,7 +8,7 @@ import numpy as np
 from stemwalk_station.report.timber.sections import ALL, what_is_modelled
 from stemwalk_station.report.units import UNITS, shown_columns
 from stemwalk_station.stand.protocol import Protocol
-from stemwalk_station.stand.stock import AMOUNTS, Stock, StockRow
+from stemwalk_station.stand.stock.plot_stock import AMOUNTS, Stock, StockRow
 
 LOGS, STOCK = "logs.csv", "stock.csv"
 _MOST_SHEET_LOGS = 20_000  # a workbook is slow to write and to open

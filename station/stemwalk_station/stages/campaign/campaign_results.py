@@ -24,7 +24,7 @@ from stemwalk_station.stages.stand.tree_source import TREES
 from stemwalk_station.stand.campaign import Campaign, SamplePlot, too_few_plots
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, TreeList
-from stemwalk_station.stand.stock import (
+from stemwalk_station.stand.stock.plot_stock import (
     NO_LOGS,
     TIMBER_FIGURES,
     Stock,

@@ -20,7 +20,7 @@ from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Inventory, Site, TreeList
-from stemwalk_station.stand.stock import (
+from stemwalk_station.stand.stock.plot_stock import (
     Stock,
     stock_of,
     timber_columns,

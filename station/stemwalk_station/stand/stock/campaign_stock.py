@@ -7,7 +7,7 @@ import numpy as np
 
 from stemwalk_station.stand.sampling import estimate
 from stemwalk_station.stand.species import one_spelling
-from stemwalk_station.stand.stock import AMOUNTS, Stock, StockClass, StockRow
+from stemwalk_station.stand.stock.plot_stock import AMOUNTS, Stock, StockClass, StockRow
 
 
 def mean_stock(

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stemwalk_station.stand.logs import NO_PRODUCT, NO_SPECIES, TreeLogs, buck_trees
 from stemwalk_station.stand.records import Inventory
+from stemwalk_station.stand.stock.tree_logs import NO_PRODUCT, NO_SPECIES, TreeLogs, buck_trees
 from stemwalk_station.timber.products import Product
 
 NO_LOGS = "No logs"  # opens each warning

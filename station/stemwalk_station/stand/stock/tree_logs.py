@@ -77,9 +77,10 @@ def _stems(inventory: Inventory, rows: np.ndarray, may_give: np.ndarray, grid: G
     sections_m = [curve.along_m[-1] for curve in curves if curve is not None]  # may overrule a low height
     along_m = grid.along_m(max([inventory.profiles.tip_m[rows].max(), *sections_m]))
     over_cm, under_cm = inventory.profiles.at(rows, along_m)
+    is_usable = ~(along_m[:, None] > inventory.profiles.merchantable_m[rows] + 1e-4)
     return Stems(
-        over_bark_cm=over_cm,
-        under_bark_cm=under_cm,
+        over_bark_cm=over_cm * is_usable,
+        under_bark_cm=under_cm * is_usable,
         may_give=may_give[:, rows],
         centres={
             index: Centres(curve.along_m, curve.xyz_m)

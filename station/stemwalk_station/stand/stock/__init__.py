@@ -1,0 +1,1 @@
+"""The logs of a stand, and what they come to."""
