@@ -18,6 +18,7 @@ _NEAREST_M, _FARTHEST_M = 1.6, 30.0
 _BEST_PARALLAX = np.radians(4)
 _MATCH_SE_PX = 0.25
 _LEAST_LIKENESS = 0.55
+_WIDE, _SHORT_STEP_M = 2.0, 1.15  # the first in focal lengths across the photo: 90 degrees
 _COARSE = 8  # the layout is computed at every eighth pixel
 
 
@@ -48,7 +49,10 @@ def stereo_pairs(poses: Poses) -> list[StereoPair]:
     shared = sparse.csr_array(shown @ shown.T)
     own = np.split(shown.indices, shown.indptr[1:-1])
     pairs: dict[tuple[int, int], StereoPair] = {}
+    spared: set[int] = set()
     for a in range(len(own)):
+        if a in spared:
+            continue
         row = slice(shared.indptr[a], shared.indptr[a + 1])
         best, best_score = None, 4.0
         for b in shared.indices[row][np.argsort(-shared.data[row])[:16]].tolist():
@@ -66,6 +70,10 @@ def stereo_pairs(poses: Poses) -> list[StereoPair]:
                 best, best_score = StereoPair(a, b, float(np.percentile(parallax, 98))), score
         if best:
             pairs[a, best.second] = best
+            lens, step_m = poses.lens(a), poses.centre_m[best.second] - poses.centre_m[a]
+            # A wide lens in short steps shows each thing so often that a partner needs no pair of its own.
+            if max(lens.size_px) > _WIDE * lens.focal_px[0] and np.linalg.norm(step_m) < _SHORT_STEP_M:
+                spared.add(best.second)
     return list(pairs.values())
 
 
