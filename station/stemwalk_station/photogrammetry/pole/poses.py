@@ -25,6 +25,7 @@ Each = Callable[[Callable[[Any], Any], Sequence[Any]], Iterator[Any]]
 
 _LEAST_TIES = 12  # that hold a shot, or join two stations
 _JOIN_SE_M = 0.1  # pieces that only GNSS joins must meet this well, or a stem between them would double
+_JOIN_FIXES = 3  # stations in each piece: with two, a wrong fix turns the piece and nothing tells
 _DRIFT_M = 0.06
 _MOST_SOUGHT = 6  # pieces that are looked for along the whole walk
 
@@ -137,7 +138,8 @@ def _georeferenced(ties: Ties, names: list[str]) -> PlacedWalk | None:
     for index in np.unique(piece[held & ~placed]):
         shots = held & (piece == index)
         other = place(walk, ties.model, shots)
-        if len(np.unique(walk.station[shots])) > 1 and np.hypot(main.se_m or 1, other.se_m or 1) < _JOIN_SE_M:
+        fixes = min(len(np.unique(walk.station[walk.fixed & chosen])) for chosen in (shots, placed))
+        if fixes >= _JOIN_FIXES and np.hypot(main.se_m or 1, other.se_m or 1) < _JOIN_SE_M:
             ties, placed, pieces = (
                 _moved(ties, shots, other.rotation, other.shift_m),
                 placed | shots,

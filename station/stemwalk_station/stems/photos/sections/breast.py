@@ -21,6 +21,7 @@ _USUAL_TAPER = 0.006  # of the radius, in metres a metre
 _USUAL_THINNING = 0.05  # of the diameter, for each metre up the lower stem
 _LEAST_STEADY, _OUTVOTED = 4, 0.15  # so many sections overrule a breast height that is off by this share
 _LUMP_SE = 0.004  # of the diameter: the tape lies on one line, and the edges come from a band
+_UNSEEN_SE = 0.02  # and more, as ever less of the girth was seen: set on the simulated hard stands
 
 
 @dataclass(frozen=True)
@@ -127,7 +128,8 @@ def _outvoted_by(breast: Section, sections: list[Section]) -> Section | None:
 def _standard_error(breast: Fitted, long: Fitted, sections: list[Section]) -> float:
     """A fit cannot see its own false edges, but they show where fits of the same stem differ."""
     diameter_cm = breast.section.diameter_cm
-    doubt = _LUMP_SE if breast is not long else 0.04 if _is_clear(long) and len(sections) > 1 else 0.12
+    lump_se = _LUMP_SE + _UNSEEN_SE * (1 - breast.section.arc_deg / 360)
+    doubt = lump_se if breast is not long else 0.04 if _is_clear(long) and len(sections) > 1 else 0.12
     others_cm = [s.diameter_cm + 200 * _USUAL_TAPER * (s.along_m - breast.section.along_m) for s in sections]
     scatter_cm = np.median(np.abs(np.subtract(others_cm, diameter_cm))) if sections else 0.0
     errors_cm = [
