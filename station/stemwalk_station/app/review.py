@@ -11,7 +11,7 @@ import numpy as np
 from stemwalk_shared.errors import InputError
 from stemwalk_station.app.publisher import Publisher
 from stemwalk_station.app.review_actions import act, tree_of
-from stemwalk_station.app.review_state import plot_state, tree_pictures
+from stemwalk_station.app.review_state import curve_pictures, plot_state, tree_pictures
 from stemwalk_station.app.server import serving, wait_for_ctrl_c
 from stemwalk_station.formats.photos.images import read_image
 from stemwalk_station.formats.store.edits import edits_sha256, read_edits, write_edits
@@ -21,7 +21,7 @@ from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees, site_of
 from stemwalk_station.stages.plot.saved_plot import SAVED, find_photos, open_plot
 from stemwalk_station.stand.inventory import take_inventory
-from stemwalk_station.stand.records import Figures
+from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.doubts import as_counted
 from stemwalk_station.treelist.edits import Edits
 from stemwalk_station.treelist.plot import SavedPlot
@@ -59,7 +59,7 @@ class PlotUnderReview:
         self._guard = threading.RLock()
         self._stamp: tuple[int, int] | None = None
         self._saved: SavedPlot
-        self._figures: Figures
+        self._inventory: Inventory
         self._trees: list[Tree] = []
         self._edits: Edits | None = None
 
@@ -74,18 +74,19 @@ class PlotUnderReview:
             }
             if known == state["version"]:
                 return state
-            return state | plot_state(trees, edits.edits, saved, self._figures)
+            return state | plot_state(trees, edits.edits, saved, self._inventory.figures)
 
     def pictures(self, tree_id: int) -> dict[str, Any]:
         with self._guard:
-            saved, _, trees = self._current()
+            (saved, _, trees), inventory = self._current(), self._inventory
 
         photos = find_photos(saved, self._folder)
 
         def read(photo: int, longest_px: int) -> np.ndarray:
             return read_image(photos[photo], longest_px)
 
-        return {"figures": tree_pictures(tree_of(trees, tree_id), trees, saved.frame, saved.poses, read)}
+        figures = tree_pictures(tree_of(trees, tree_id), trees, saved.frame, saved.poses, read)
+        return {"figures": [figures[0], *curve_pictures(tree_id, inventory), *figures[1:]]}
 
     def edit(self, request: dict[str, Any]) -> dict[str, Any]:
         """The state afterwards. If it holds `questions`, nothing was saved."""
@@ -113,5 +114,5 @@ class PlotUnderReview:
             trees = self._listed(edits, quiet=not first)
             listed = as_tree_list([tree for tree in trees if tree.is_listed], saved)
             inventory = take_inventory(listed, site_of(saved), saved.protocol, envelopes=False)
-            self._trees, self._figures, self._edits = as_counted(trees, inventory), inventory.figures, edits
+            self._trees, self._inventory, self._edits = as_counted(trees, inventory), inventory, edits
         return self._saved, self._edits, self._trees

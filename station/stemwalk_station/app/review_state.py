@@ -12,7 +12,9 @@ from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.report.page import number
 from stemwalk_station.report.sections import section_picture
-from stemwalk_station.stand.records import Figures
+from stemwalk_station.report.stem_picture import stem_caption, stem_picture
+from stemwalk_station.report.units import UNITS
+from stemwalk_station.stand.records import Figures, Inventory
 from stemwalk_station.treelist import trees as words
 from stemwalk_station.treelist.doubts import doubts_of, is_checked
 from stemwalk_station.treelist.edits import Edit, describe, value_of
@@ -77,6 +79,13 @@ def tree_pictures(
             {"svg": picture, "caption": f"{PurePosixPath(poses.names[photo]).name}, from {range_m:.1f} m"}
         )
     return figures
+
+
+def curve_pictures(tree_id: int, inventory: Inventory) -> list[dict[str, str]]:
+    """The stem from the side, if it is listed and has a measured curve."""
+    rows, units = np.flatnonzero(inventory.trees.tree_id == tree_id), UNITS["metric"]
+    stems = [(inventory.trees.curve[row], inventory.profiles.of(row), units) for row in rows]
+    return [{"svg": stem_picture(*stem), "caption": stem_caption(*stem)} for stem in stems if stem[0]]
 
 
 def _headline(figures: Figures) -> str:

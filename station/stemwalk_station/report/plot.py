@@ -10,6 +10,7 @@ from stemwalk_station.report import page, plot_maps
 from stemwalk_station.report.page import Section
 from stemwalk_station.report.plot_quality import coverage_blocks, quality_blocks, tape_blocks
 from stemwalk_station.report.sections import section_legend, section_picture
+from stemwalk_station.report.stem_picture import stem_gallery
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.doubts import doubts_of
@@ -74,6 +75,7 @@ def plot_report(report: PlotReport, stand: Mapping[str, Section]) -> page.Page:
         *(stand[name] for name in ("diameters", "height_curve", "stand_table", "timber", "structure")),
         page.section("Trees", stand["trees"].body, *_flags(inventory)),
         page.section("Cross-sections", *_cross_sections(report, units)),
+        page.section("Stem curves", *stem_gallery(inventory, units)),
         page.section(
             "Quality",
             *quality,

@@ -11,7 +11,7 @@ STEP_M = 0.1
 _AT_BREAST_M = 0.25  # a section this near to breast height stands for the DBH
 _JOIN_M = 2.0  # the model is scaled to the sections this far below the highest
 _OWN_SCATTER = 0.01  # of a true diameter about a smooth curve
-_BLUNTEST_TOP_M_CM = 0.1  # a stem goes on at least this far above a section, for each cm of that
+BLUNTEST_TOP_M_CM = 0.1  # a stem goes on at least this far above a section, for each cm of that
 FORM_ERROR = 0.1  # of the model's diameter far from any measured one
 _FORM_REACH = 0.5  # the share of the height over which that error builds up
 
@@ -64,7 +64,7 @@ def stem_profile(
 ) -> Profile:
     """`tip_m` is the height of the unbroken tree. Sections overrule a height that is lower than they are."""
     curve = curve or StemCurve(np.empty(0), np.empty(0), np.empty(0))
-    tip_m = np.max(curve.along_m + _BLUNTEST_TOP_M_CM * curve.diameter_cm, initial=tip_m)
+    tip_m = np.max(curve.along_m + BLUNTEST_TOP_M_CM * curve.diameter_cm, initial=tip_m)
     end_m = np.max(curve.along_m, initial=min(tip_m, broken_at_m))
     along_m = np.unique(np.r_[np.arange(0, end_m, STEP_M), curve.along_m, end_m].round(4))
     sections_m = curve.along_m.round(4)

@@ -206,3 +206,13 @@ def test_a_thin_stem_is_found_from_a_circle_on_its_twigs():
     angle = random.uniform(0, 2 * np.pi, len(radius_m))
     points_m = radius_m[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
     assert fit_girth(points_m, np.zeros(2), 0.075, 0.006).diameter_m == pytest.approx(0.08, abs=0.004)
+
+
+def test_the_curve_of_a_lobed_stem_is_what_a_tape_reads(scan, measure):
+    plot = scan().tree(3, 3, 40, lumps=0.3)
+    (stem,) = measure(plot.points()).stems
+    along_m, diameter_cm = np.array([(one.along_m, one.diameter_cm) for one in stem.curve[1:]]).T
+    taped_cm = plot.trees[0].dbh_cm * ((18 - along_m) / 16.7) ** 0.6
+    assert along_m[-1] > 5
+    assert np.abs(diameter_cm - taped_cm).max() < 1  # circles read it 2.4 cm thin
+    assert max(np.hypot(*(one.centre_m[:2] - 3)) for one in stem.curve) < 0.01

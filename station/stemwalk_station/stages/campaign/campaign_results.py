@@ -14,6 +14,7 @@ from stemwalk_station.formats.store.edits import EDITS_HASH
 from stemwalk_station.formats.store.places import without_folders
 from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.curve_table import CURVES
 from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign_sheets
 from stemwalk_station.report.timber.tables import LOGS, STOCK, log_columns, stock_columns, timber_sheets
@@ -22,6 +23,7 @@ from stemwalk_station.stages.engine.run import Run, log
 from stemwalk_station.stages.stand.inventory import WORKBOOK
 from stemwalk_station.stages.stand.tree_source import TREES
 from stemwalk_station.stand.campaign import Campaign, SamplePlot, too_few_plots
+from stemwalk_station.stand.curve_rows import curve_columns
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Figures, TreeList
 from stemwalk_station.stand.stock.plot_stock import (
@@ -82,6 +84,7 @@ def write_campaign(
         _estimate_columns(campaign),
     )
     write_csv(results.path(TREES), trees)
+    write_csv(results.path(CURVES), _of_all_plots(campaign, list(map(curve_columns, campaign.inventories))))
     write_csv(results.path("plots.csv"), plots)
     write_csv(results.path("estimates.csv"), estimates)
     map_crs = crs if len(systems) < 2 else "EPSG:4326"

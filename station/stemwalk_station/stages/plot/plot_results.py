@@ -74,6 +74,7 @@ def publish(results: Results, saved: SavedPlot, edits: Edits, run: Run, cloud: P
     layers = _layers(saved, inventory, outcome.columns, possible)
     write_geopackage(results.path("trees.gpkg"), layers, saved.frame.crs)
     if saved.quality.has_scale:
+        outcome.write_curves(results)
         outcome.write_timber(results)
         outcome.write_workbook(results.path(WORKBOOK), run.remarks, saved.simulated)
     report = PlotReport(

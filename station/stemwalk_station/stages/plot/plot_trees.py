@@ -18,6 +18,7 @@ from stemwalk_station.stems.heights.estimate import estimate_heights
 from stemwalk_station.stems.heights.taper import SCANNED_FORM, FormPrior
 from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.treelist import trees as words
+from stemwalk_station.treelist.curves import curve_of
 from stemwalk_station.treelist.edits import ADDING, Edit, Edits, apply_edits, describe
 from stemwalk_station.treelist.field_sheet import fill_in
 from stemwalk_station.treelist.identity import PAIR_M, Overlay, StemMap, place
@@ -103,6 +104,7 @@ def as_tree_list(trees: list[Tree], saved: SavedPlot) -> TreeList:
         height_source=[tree.height and tree.height.source for tree in trees],
         lean_deg=[None if tree.index is None else tree.stem.lean_deg for tree in trees],
         flags=[";".join(tree.flags) for tree in trees],
+        curve=[curve_of(tree, saved.frame, saved.protocol.breast_height_m) for tree in trees],
     ).rounded()
 
 

@@ -72,6 +72,8 @@ def write_stand(
     inventory, simulated = stand.inventory, bool(source.summary.get("simulated"))
     with run.timed("writing the results"):
         stand.write_trees(results.path(TREES))
+        if any(trees.curve):
+            stand.write_curves(results)
         stand.write_timber(results)
         stand.write_workbook(results.path(WORKBOOK), run.remarks, simulated)
         points = np.where(np.isfinite(trees.x_m), shapely.points(trees.xy_m), np.array(None))

@@ -11,12 +11,14 @@ import numpy as np
 from stemwalk_station.formats.store.protocol import protocol_settings
 from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.formats.tables.curve_table import CURVES
 from stemwalk_station.formats.tables.workbook import write_workbook
 from stemwalk_station.report.page import Remarks, Section
 from stemwalk_station.report.stand import stand_sections
 from stemwalk_station.report.stand_sheets import stand_sheets
 from stemwalk_station.report.timber.tables import LOGS, STOCK, log_columns, stock_columns, timber_sheets
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stand.curve_rows import curve_columns
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Inventory, Site, TreeList
@@ -81,6 +83,9 @@ class StandResults:
         per_area = self.inventory.figures.stems_per_ha is not None
         stock = stock_columns(self.stock.rows, self.inventory.protocol, per_area)
         return {LOGS: log_columns(self.stock), STOCK: stock}
+
+    def write_curves(self, results: Results) -> None:
+        write_csv(results.path(CURVES), curve_columns(self.inventory))
 
     def write_timber(self, results: Results) -> None:
         for name, columns in self.timber_tables.items():

@@ -1,6 +1,6 @@
 """From placed photos and their dense cloud to measured stems, and to what only may be one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from stemwalk_station.stems.photos.close_up import CLOSE_UP_M, close_up_stem
 from stemwalk_station.stems.photos.pixels import Photos, read_cuts, read_panoramas, read_skylines
 from stemwalk_station.stems.photos.scene import LowCloud, Scene
 from stemwalk_station.stems.photos.sections.breast import LowerStem, lower_bands, measure_lower
-from stemwalk_station.stems.photos.sections.trace import Trace, follow, upper_bands
+from stemwalk_station.stems.photos.sections.trace import Trace, follow, kept_apart, upper_bands
+from stemwalk_station.stems.photos.sections.upper import measure_upper, settled_bands
 from stemwalk_station.stems.photos.shape import centreline_of
 from stemwalk_station.stems.photos.stem_record import make_stem, rough_stem, with_top
 from stemwalk_station.stems.records import PossibleStem, Stem, Verdict
@@ -71,6 +72,7 @@ def measure_stems(
     photos, listed = scene.photos, [one for one in candidates if one.rejected_because is None]
     lowers = _measure_lowers(scene, listed, breast_height_m)
     traces = _climb(photos, [Trace(lower.centreline, []) for lower in lowers])
+    traces = _measure_uppers(photos, traces, lowers)
     lines = [trace.centreline for trace in traces]
     stems = [
         make_stem(one.outline, lower, trace, terrain, breast_height_m)
@@ -103,4 +105,17 @@ def _climb(photos: Photos, traces: list[Trace], stretches: int = _STRETCHES) -> 
         return traces
     cuts, profiles = read_cuts(photos, list(map(upper_bands, going)), [trace.centreline for trace in traces])
     longer = iter(list(photos.each(lambda i: follow(going[i], cuts[i], profiles), range(len(going)))))
-    return _climb(photos, [t if t.next_rise_m is None else next(longer) for t in traces], stretches - 1)
+    traces = kept_apart([t if t.next_rise_m is None else next(longer) for t in traces])
+    return _climb(photos, traces, stretches - 1)
+
+
+def _measure_uppers(photos: Photos, traces: list[Trace], lowers: list[LowerStem]) -> list[Trace]:
+    """The traces, with measured sections in place of those that led the way."""
+    bands = [settled_bands(trace, lower.sections) for trace, lower in zip(traces, lowers, strict=True)]
+    cuts, profiles = read_cuts(photos, bands, [trace.centreline for trace in traces])
+
+    def measure(i: int) -> Trace:
+        above_m = max((one.along_m for one in lowers[i].sections), default=0)
+        return replace(traces[i], sections=measure_upper(bands[i], cuts[i], profiles, above_m))
+
+    return list(photos.each(measure, range(len(traces))))

@@ -96,7 +96,7 @@ def with_top(stem: Stem, centreline: Centreline, skylines: list[Skyline], crowns
 
 
 def with_scale_error(stem: Stem, scale_se: float) -> Stem:
-    if stem.breast is None:
-        return stem
-    se_cm = float(np.hypot(stem.breast.se_cm, scale_se * stem.breast.diameter_cm))
-    return replace(stem, breast=replace(stem.breast, se_cm=se_cm))
+    def widened(section: Section) -> Section:
+        return replace(section, se_cm=float(np.hypot(section.se_cm, scale_se * section.diameter_cm)))
+
+    return replace(stem, breast=stem.breast and widened(stem.breast), curve=list(map(widened, stem.curve)))

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.cylinders import PointIndex, frames_along
 from stemwalk_station.stems.girth import fit_girth
-from stemwalk_station.stems.records import Stem
+from stemwalk_station.stems.records import Section, Stem
 from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.stems.scan.halves import Halves, fit_halves, shared_shift_m
 from stemwalk_station.stems.scan.two_rings import TwoRings, fit_two_rings
@@ -106,8 +106,19 @@ def _are_fused(rings: TwoRings) -> bool:
 
 
 def _remeasured(stem: Stem, diameter_m: float, flag: str, doubt_m: float = 0.0) -> Stem:
-    if stem.breast is not None:
-        doubt_cm = max(100 * doubt_m, abs(100 * diameter_m - stem.breast.diameter_cm))
-        se_cm = float(np.hypot(stem.breast.se_cm, _MENDED_SE * doubt_cm))
-        stem = replace(stem, breast=replace(stem.breast, diameter_cm=100 * float(diameter_m), se_cm=se_cm))
-    return stem.flagged(flag)
+    if stem.breast is None:
+        return stem.flagged(flag)
+    change_cm = 100 * float(diameter_m) - stem.breast.diameter_cm
+    doubt_cm = max(100 * doubt_m, abs(change_cm))
+
+    def mended(section: Section, by_cm: float) -> Section:
+        se_cm = float(np.hypot(section.se_cm, _MENDED_SE * doubt_cm))
+        return replace(section, diameter_cm=section.diameter_cm + by_cm, se_cm=se_cm)
+
+    # Passes that do not line up widen the whole stem, though its circles may have kept to one of them.
+    curve = stem.curve
+    if flag == flags.DOUBLED and curve:
+        nearest = min(curve, key=lambda one: abs(one.centre_m[2] - stem.centre_m[2]))
+        curve = [mended(one, 100 * float(diameter_m) - nearest.diameter_cm) for one in curve]
+        curve = [one for one in curve if one.diameter_cm > 2 * one.se_cm]
+    return replace(stem, breast=mended(stem.breast, change_cm), curve=curve).flagged(flag)

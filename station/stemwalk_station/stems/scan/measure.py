@@ -7,7 +7,7 @@ import numpy as np
 
 from stemwalk_station.stems import flags
 from stemwalk_station.stems.cylinders import PointIndex, frames_along, margin_for
-from stemwalk_station.stems.girth import fit_girth, unseen_girth_se
+from stemwalk_station.stems.girth import fit_girth
 from stemwalk_station.stems.records import PossibleStem, Section, Stem
 from stemwalk_station.stems.rules import (
     LEAST_DIAMETER_M,
@@ -20,9 +20,9 @@ from stemwalk_station.stems.rules import (
 from stemwalk_station.stems.scan.chain import Chain
 from stemwalk_station.stems.scan.doubles import copies, mend_doubles
 from stemwalk_station.stems.scan.furrows import ridge_height_m
+from stemwalk_station.stems.scan.sections import circle_sections, taped_sections
 from stemwalk_station.terrain.model import Terrain
 
-_BLUR_PER_M = 0.015  # the error that this adds to a section, as a share of it, for each metre up
 _TAPER_PER_M = 0.04  # of the diameter: what a section away from breast height may be off by
 _LEAST_ARC_DEG, _RING_DEG = 50, 330
 _WORST_RELATIVE_SE = 0.25  # a diameter that is less sure than this is left empty
@@ -86,7 +86,7 @@ def _measure(
     def cut(along_m: float) -> Section | None:
         return _cut(index, chain, neighbours, line.ground_z_m + line.rise_of(along_m), along_m)
 
-    curve = _stem_curve(chain, line.along_m(line.rise_m))
+    curve = circle_sections(chain, line.along_m(line.rise_m))
     breast = at_breast = cut(breast_height_m)
     if breast is None:
         middle_m = float(np.median(line.along_m(line.rise_m)))
@@ -112,7 +112,7 @@ def _measure(
         ground_z_m=float(foot_of(line, terrain)[2]) if terrain else None,
         direction=chain.direction_at(z_m),
         breast=breast,
-        curve=curve,
+        curve=taped_sections(curve, breast, cut),
         flags=tuple(marks),
     )
 
@@ -158,27 +158,6 @@ def _cut(
         outline_m=girth.outline_m * (1 + 2 * ridges_m / girth.diameter_m),
         points_m=points_m[:: len(points_m) // _PICTURE_POINTS + 1] - girth.centre_m,
     )
-
-
-def _stem_curve(chain: Chain, along_m: np.ndarray) -> list[Section]:
-    """The pieces whose bark is plain. The others served to follow the stem through its branches."""
-    pieces = chain.pieces
-    plain = (pieces.contrast > 5) & (pieces.hollow > 0.75) & (pieces.radius_se_m < 0.08 * pieces.radius_m)
-    shape_se_m = pieces.radius_m * np.hypot(unseen_girth_se(pieces.arc_deg), _BLUR_PER_M * along_m)
-    se_cm = 200 * np.sqrt(pieces.radius_se_m**2 + shape_se_m**2 + (0.25 * pieces.noise_m) ** 2)
-    return [
-        Section(
-            along_m=float(along_m[i]),
-            centre_m=pieces.centre_m[i],
-            diameter_cm=float(200 * pieces.own_radius_m[i]),
-            se_cm=float(se_cm[i]),
-            shape="circle",
-            arc_deg=float(pieces.arc_deg[i]),
-            residual_cm=float(100 * pieces.noise_m[i]),
-            count=round(pieces.count[i]),
-        )
-        for i in np.flatnonzero(plain)
-    ]
 
 
 def _above_swelling(

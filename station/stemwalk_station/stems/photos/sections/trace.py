@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from stemwalk_station.stems.centreline import Centreline
 from stemwalk_station.stems.photos.sections.cuts import Bands, Cuts
@@ -15,8 +16,9 @@ FIRST_RISE_M = 3.3
 _SECTION_M, _BAND_M = 0.9, 0.3
 _STRETCH = 9  # sections for one reading of the photos; beyond, a bent stem leaves the cuts
 _MOST_MISSES = 3
+_FARTHEST_MEETING_M, _UNSEEN_M = 3.0, 2.0  # between two feet; and how far a lost stem is taken to run on
 _LEAST_CLARITY, _LEAST_VIEWS = 0.135, 2
-_LEAST_WIDTH_PX = 3.5  # the two edges of a thinner stem blur into each other
+LEAST_WIDTH_PX = 3.5  # the two edges of a thinner stem blur into each other
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,37 @@ def follow(trace: Trace, cuts: Cuts, profiles: Profiles) -> Trace:
     return replace(trace, next_rise_m=rise_m + _SECTION_M)
 
 
+def kept_apart(traces: list[Trace]) -> list[Trace]:
+    """Where two traces run into one stem, as on a fork, the one that strayed ends under the meeting."""
+    traces = list(traces)
+    feet_m = np.array([trace.centreline.xy_m[0] for trace in traces]).reshape(-1, 2)
+    for pair in sorted(cKDTree(feet_m).query_pairs(_FARTHEST_MEETING_M)):
+        first, second = (traces[i].centreline for i in pair)
+        z_m = np.sort([section.centre_m[2] for i in pair for section in traces[i].sections])
+        z_m = z_m[z_m < min(first.z_m[-1], second.z_m[-1]) + _UNSEEN_M]
+        apart_m = np.linalg.norm(first.centre_at(z_m) - second.centre_at(z_m), axis=1)
+        met_m = z_m[apart_m < 0.7 * np.maximum(first.radius_at(z_m), second.radius_at(z_m))]
+        if len(met_m):
+            stray = max(pair, key=lambda i: _strayed_m(traces[i], met_m[0]))
+            traces[stray] = _ended_under(traces[stray], met_m[0] - _SECTION_M / 2)
+    return traces
+
+
+def _strayed_m(trace: Trace, z_m: float) -> float:
+    """How far the stem at `z_m` is from what its lower part promised, in place and in thickness."""
+    line, lower = trace.centreline, _ended_under(trace, z_m - 2.5 * _SECTION_M).centreline
+    thicker_m = line.radius_at(z_m) - _expected_radius(lower, z_m - line.ground_z_m)
+    return float(np.linalg.norm(line.centre_at(z_m) - lower.centre_at(z_m)) + 5 * abs(thicker_m))
+
+
+def _ended_under(trace: Trace, z_m: float) -> Trace:
+    line, sections = trace.centreline, [one for one in trace.sections if one.centre_m[2] < z_m]
+    kept = slice(len(line.rise_m) - len(trace.sections) + len(sections))
+    return Trace(
+        Centreline(line.ground_z_m, line.rise_m[kept], line.xy_m[kept], line.radius_m[kept]), sections, None
+    )
+
+
 def _next_section(centreline: Centreline, rise_m: float, cuts: Cuts, profiles: Profiles) -> Fitted | None:
     if len(np.unique(cuts.photo)) <= _LEAST_VIEWS:
         return None
@@ -83,7 +116,7 @@ def _next_section(centreline: Centreline, rise_m: float, cuts: Cuts, profiles: P
     if fitted is None or fitted.clarity < _LEAST_CLARITY or fitted.views < _LEAST_VIEWS:
         return None
     diameter_cm = fitted.section.diameter_cm
-    if abs(diameter_cm / 200 - expected_m) > 3 * wobble_m or diameter_cm < _LEAST_WIDTH_PX * fitted.pixel_cm:
+    if abs(diameter_cm / 200 - expected_m) > 3 * wobble_m or diameter_cm < LEAST_WIDTH_PX * fitted.pixel_cm:
         return None
     return fitted
 
