@@ -1,4 +1,4 @@
-"""Follow a stem up through the photos, a section at a time."""
+"""Find where a stem runs, by following it up through the photos a section at a time."""
 
 from dataclasses import dataclass, replace
 
@@ -17,7 +17,7 @@ _SECTION_M, _BAND_M = 0.9, 0.3
 _STRETCH = 9  # sections for one reading of the photos; beyond, a bent stem leaves the cuts
 _MOST_MISSES = 3
 _FARTHEST_MEETING_M, _UNSEEN_M = 3.0, 2.0  # between two feet; and how far a lost stem is taken to run on
-_LEAST_CLARITY, _LEAST_VIEWS = 0.135, 2
+_LEAST_CLARITY, _LEAST_VIEWS = 0.09, 2  # lenient: a trace only shows the way, and `upper` then tests it
 LEAST_WIDTH_PX = 3.5  # the two edges of a thinner stem blur into each other
 
 
