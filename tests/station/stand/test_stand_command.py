@@ -13,7 +13,7 @@ from stemwalk_station.formats.tables.tree_table import (
 )
 from stemwalk_station.geometry.boundary import Boundary
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.stand.inventory import stand_results
+from stemwalk_station.stages.inventory.stand_results import stand_results
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import COLUMNS, Site, TreeList

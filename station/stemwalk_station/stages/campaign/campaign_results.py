@@ -20,7 +20,7 @@ from stemwalk_station.report.campaign import PlotLine, campaign_report, campaign
 from stemwalk_station.report.timber.tables import LOGS, STOCK, log_columns, stock_columns, timber_sheets
 from stemwalk_station.stages.campaign.plot_input import PLOTS, PlotInput
 from stemwalk_station.stages.engine.run import Run, log
-from stemwalk_station.stages.stand.inventory import WORKBOOK
+from stemwalk_station.stages.inventory.stand_results import WORKBOOK
 from stemwalk_station.stages.stand.tree_source import TREES
 from stemwalk_station.stand.campaign import Campaign, SamplePlot, too_few_plots
 from stemwalk_station.stand.curve_rows import curve_columns

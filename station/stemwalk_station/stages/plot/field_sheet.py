@@ -35,7 +35,7 @@ class FieldSheet:
 
 def read_field_sheet(path: Path, columns: Sequence[str], rules: Protocol, run: Run) -> FieldSheet:
     from stemwalk_station.formats.tables.tree_table import read_tree_table
-    from stemwalk_station.stages.stand.own_table import accept_table
+    from stemwalk_station.stages.inventory.own_table import accept_table
 
     table = read_tree_table(path, columns=columns, need=())
     trees = table.trees

@@ -15,10 +15,10 @@ from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.report.plot import PlotReport, plot_report
 from stemwalk_station.stages.engine.run import Run
+from stemwalk_station.stages.inventory.stand_results import WORKBOOK, stand_results
 from stemwalk_station.stages.plot.plot_trees import as_tree_list, list_trees, site_of
 from stemwalk_station.stages.plot.saved_cloud import CLOUD, TERRAIN, unlabel_dropped
 from stemwalk_station.stages.plot.saved_plot import SAVED, find_photos, open_plot, save_plot
-from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.coverage import GOOD, POOR, UNSEEN
 from stemwalk_station.treelist.doubts import as_counted, figure_doubts, recording_doubts

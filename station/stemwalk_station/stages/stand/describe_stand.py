@@ -17,7 +17,7 @@ from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.formats.tables.curve_table import with_curves
 from stemwalk_station.report import page
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.stand.inventory import WORKBOOK, stand_results
+from stemwalk_station.stages.inventory.stand_results import WORKBOOK, stand_results
 from stemwalk_station.stages.stand.tree_source import TREES, TreeSource, accept_trees, open_trees, place_trees
 from stemwalk_station.stand.protocol import Protocol
 

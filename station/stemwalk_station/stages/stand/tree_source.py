@@ -17,7 +17,7 @@ from stemwalk_station.formats.tables.curve_table import CURVES, with_curves
 from stemwalk_station.formats.tables.tree_table import TreeTable, plot_key, read_tree_table
 from stemwalk_station.report.page import Remarks
 from stemwalk_station.stages.engine.run import Run
-from stemwalk_station.stages.stand.own_table import accept_table
+from stemwalk_station.stages.inventory.own_table import accept_table
 from stemwalk_station.stages.stand.unpublished import plots_edited_since, with_every_edit
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
