@@ -102,7 +102,10 @@ def test_the_walk_is_reviewed_with_its_edits_and_its_moved_photos():
     trees = {tree["tree_id"]: tree for tree in state["trees"]}
     assert [trees[4][name] for name in ("dbh_cm", "height_m", "species", "tag")] == [33, 24.5, "Épicéa", "12"]
     assert [trees[tree_id]["state"] for tree_id in (1, 2, 18)] == ["dropped", "outside", "outside"]
-    assert [state["edits"][number]["text"] for number in trees[2]["edits"]] == ["Tree 2: checked"]
+    assert [state["edits"][number]["text"] for number in trees[2]["edits"]] == [
+        "Tree 2: dropped",
+        "Tree 2: restored",
+    ]
     assert (trees[3]["dbh_cm"], trees[18]["in_plot"], trees[9]["tag"]) == (31.38, False, "007")
     assert any("<image" in figure["svg"] for figure in plot.pictures(9)["figures"])
 
