@@ -12,7 +12,7 @@ from stemwalk_station.geometry.cameras import Poses
 from stemwalk_station.geometry.frame import Frame
 from stemwalk_station.report.page import number
 from stemwalk_station.report.sections import section_picture
-from stemwalk_station.report.stem_picture import stem_caption, stem_picture
+from stemwalk_station.report.timber.stem_picture import stem_caption, stem_picture
 from stemwalk_station.report.units import UNITS
 from stemwalk_station.stand.records import Figures, Inventory
 from stemwalk_station.treelist import trees as words

@@ -10,7 +10,7 @@ from stemwalk_station.report import page, plot_maps
 from stemwalk_station.report.page import Section
 from stemwalk_station.report.plot_quality import coverage_blocks, quality_blocks, tape_blocks
 from stemwalk_station.report.sections import section_legend, section_picture
-from stemwalk_station.report.stem_picture import stem_gallery
+from stemwalk_station.report.timber.stem_picture import stem_gallery
 from stemwalk_station.report.units import UNITS, Units
 from stemwalk_station.stand.records import Inventory
 from stemwalk_station.treelist.doubts import doubts_of

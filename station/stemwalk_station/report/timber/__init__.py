@@ -1,1 +1,1 @@
-"""Logs and their value, in reports and workbooks."""
+"""Stems, logs and their value, in reports and workbooks."""
