@@ -38,7 +38,7 @@ class Profiles:
         )
 
     def at(self, rows: np.ndarray, along_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Diameters over and under bark as (heights, rows), and 0 above a top. Quick for many stems."""
+        """Diameters over and under bark as (heights, rows), and 0 above where logs must end."""
         over_cm, under_cm = np.zeros((2, len(along_m), len(rows)))
         has_curve = np.array([curve is not None for curve in self.curve[rows]], bool)
         for species in set(self.species[rows[~has_curve]]):
@@ -56,6 +56,8 @@ class Profiles:
             if own := self.of(rows[index]):
                 over_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.over_bark_cm, right=0)
                 under_cm[:, index] = np.interp(along_m.round(6), own.along_m, own.under_bark_cm, right=0)
+        is_beyond = along_m[:, None] > self.merchantable_m[rows] + 1e-9
+        over_cm[is_beyond] = under_cm[is_beyond] = 0
         return over_cm, under_cm
 
     @cached_property

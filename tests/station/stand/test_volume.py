@@ -14,6 +14,7 @@ from stemwalk_station.formats.tables.tree_table import read_tree_table
 from stemwalk_station.stand.inventory import take_inventory
 from stemwalk_station.stand.protocol import Protocol
 from stemwalk_station.stand.records import Site, TreeList
+from stemwalk_station.stand.stock.tree_logs import buck_trees
 from stemwalk_station.timber import taper
 from stemwalk_station.timber.bark import Bark
 from stemwalk_station.timber.profile import StemCurve, stem_profile
@@ -190,6 +191,13 @@ def test_a_merchantable_height_ends_at_the_stated_top():
     trees = TreeList.of(dbh_cm=[40], merchantable_height_m=[15])
     stem = take_inventory(trees, Site(), Protocol(merchantable_top_cm=20), envelopes=False).profiles.of(0)
     assert np.interp(15.2, stem.along_m, stem.over_bark_cm) == approx(20, abs=0.05)
+
+
+def test_no_log_is_cut_above_a_merchantable_height(rules_of):
+    rules = rules_of('[[products]]\nname = "saw"\nlengths_m = [4]\nmin_top_diameter_cm = 10\nprice = 1')
+    trees = TreeList.of(dbh_cm=[40] * 2, height_m=[28] * 2, merchantable_height_m=[9, None])
+    logs = buck_trees(take_inventory(trees, Site(), rules, envelopes=False)).logs
+    assert np.bincount(logs.stem).tolist() == [2, 5]
 
 
 def test_merchantable_heights_give_volumes(shared_data, tmp_path, rows_of):
