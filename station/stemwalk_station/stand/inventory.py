@@ -70,6 +70,7 @@ def take_inventory(
     profiles = Profiles(
         species=species,
         dbh_cm=dbh_cm,
+        is_imputed=is_imputed,
         tip_m=_tips_m(species, dbh_cm, height_m, is_cut_short, curves),
         broken_at_m=np.where(is_cut_short, height_m, np.inf),
         merchantable_m=merchantable_m,

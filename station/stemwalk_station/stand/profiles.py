@@ -18,6 +18,7 @@ class Profiles:
 
     species: np.ndarray
     dbh_cm: np.ndarray
+    is_imputed: np.ndarray
     tip_m: np.ndarray  # of a broken stem, where its tip would be
     broken_at_m: np.ndarray  # inf for a whole stem
     merchantable_m: np.ndarray  # above the ground, where the crew says that logs end; NaN if it does not
@@ -35,6 +36,7 @@ class Profiles:
             self.curve[row],
             broken_at_m=self.broken_at_m[row],
             breast_height_m=self.protocol.breast_height_m,
+            is_imputed=self.is_imputed[row],
         )
 
     def at(self, rows: np.ndarray, along_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

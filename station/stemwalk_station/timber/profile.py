@@ -61,6 +61,7 @@ def stem_profile(
     *,
     broken_at_m: float = np.inf,
     breast_height_m: float = 1.3,
+    is_imputed: bool = False,
 ) -> Profile:
     """`tip_m` is the height of the unbroken tree. Sections overrule a height that is lower than they are."""
     curve = curve or StemCurve(np.empty(0), np.empty(0), np.empty(0))
@@ -69,7 +70,7 @@ def stem_profile(
     along_m = np.unique(np.r_[np.arange(0, end_m, STEP_M), curve.along_m, end_m].round(4))
     sections_m = curve.along_m.round(4)
 
-    at_m, at_cm, at_se_cm = _anchors(curve, dbh_cm, breast_height_m)
+    at_m, at_cm, at_se_cm = _anchors(curve, dbh_cm, breast_height_m, is_imputed)
     model_cm = taper.diameter_cm(form, dbh_cm, tip_m, along_m, breast_height_m)
     scales = at_cm / taper.diameter_cm(form, dbh_cm, tip_m, at_m, breast_height_m)
     # The model gives the shape between sections, and may not swell or shrink past either of them.
@@ -100,11 +101,12 @@ def stem_profile(
     )
 
 
-def _anchors(curve: StemCurve, dbh_cm: float, breast_height_m: float) -> np.ndarray:
+def _anchors(curve: StemCurve, dbh_cm: float, breast_height_m: float, is_imputed: bool) -> np.ndarray:
     """Rows of height, diameter and error: the sections but for a tip, and the DBH if none stands for it."""
     points = np.array([curve.along_m.round(4), curve.diameter_cm, np.nan_to_num(curve.se_cm)])
     points = points[:, points[1] > 0]
-    if not (np.abs(points[0] - breast_height_m) <= _AT_BREAST_M).any():
+    # Any section says more of a stem than a DBH that is only its neighbours' mean.
+    if not (is_imputed | (np.abs(points[0] - breast_height_m) <= _AT_BREAST_M)).any():
         points = np.column_stack([points, [breast_height_m, dbh_cm, 0]])
     return points[:, np.argsort(points[0])]
 

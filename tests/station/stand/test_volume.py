@@ -121,6 +121,20 @@ def test_a_bad_curve_is_named_with_its_row(row, words, write):
         with_curves(write("c.csv", f"{CURVES}\n{row}"), read_tree_table(write("t.csv", TREES)))
 
 
+def test_a_slight_swelling_is_named_and_a_tip_gives_a_height(write):
+    trees = read_tree_table(write("t.csv", "tree,dbh_cm\n1,30"))
+    listed = with_curves(write("c.csv", f"{CURVES}\n1,11,23\n1,22,0"), trees)
+    assert "swells upward, and is used so: row 5" in listed.warnings[-1]
+    assert (listed.trees.height_m[0], listed.trees.height_source[0]) == (22, "measured")
+
+
+def test_sections_overrule_an_imputed_dbh():
+    curve = StemCurve(np.array([3.0, 6]), np.array([15.0, 14]), np.zeros(2))
+    trees = TreeList.of(dbh_cm=[50, None], height_m=[20, 20], curve=[None, curve])
+    stem = take_inventory(trees, Site(), Protocol(), envelopes=False).profiles.of(1)
+    assert np.interp(1.3, stem.along_m, stem.over_bark_cm) == approx(17, abs=1)
+
+
 def test_curves_in_any_order_and_unit(write):
     trees = read_tree_table(write("t.csv", TREES))
     curve = with_curves(write("c.csv", "Tree;Height (ft);DOB\nA7;20;6,5\nA7;4,5;8"), trees).trees.curve[1]

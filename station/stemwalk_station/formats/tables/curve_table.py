@@ -24,16 +24,19 @@ _FIELDS = (
     PLOT_FIELD,
 )
 _MOST_M, _MOST_CM = 130, 1500
-# A whorl, or a calliper across an oval stem, may read this much over a lower section, beyond their errors.
-_SWELL_SHARE, _SWELL_CM = 0.1, 2.0
+# How far a section may read over a lower one, beyond their errors: as a share, but at least so many cm.
+_ODD_SWELL = (0.05, 1.0)  # more than a calliper across an oval stem gives
+_WRONG_SWELL = (0.2, 4.0)  # more than a whorl gives
 _OVER_TIP_SHARE = 0.02  # a tape along a felled stem and its listed height may differ by this
-_OFF_DBH = (
-    1.5  # a curve this many times as thick or thin as its tree's DBH is another tree's, or in other units
-)
+# A curve this many times as thick or thin as its DBH, and more, is another tree's or in other units.
+_OFF_DBH, _OFF_DBH_CM = 1.5, 2.0
 
 
 def with_curves(path: Path, listed: TreeTable, is_ours: bool = False) -> TreeTable:
-    """With each tree's measured sections. Those of our own results were judged when they were measured."""
+    """With each tree's measured sections, and the height of one whose curve ends at 0.
+
+    Those of our own results were judged when they were measured.
+    """
     table = read_table(path, _FIELDS, required=["tree_id", "along", "diameter"])
     pairs = zip(table.texts("source"), table.texts("plot"), strict=True)
     is_own = [
@@ -59,7 +62,7 @@ def with_curves(path: Path, listed: TreeTable, is_ours: bool = False) -> TreeTab
                 int(wrong.argmax()), name, "cannot be a section's", "Correct it, or its unit."
             )
     xyz_m = np.column_stack([table.numbers(axis) for axis in "xyz"])
-    curves = listed.trees.curve.copy()
+    curves, odd = listed.trees.curve.copy(), []
     for tree, indices in _rows_by_tree(table, listed, is_ours).items():
         rows = np.array(indices)[np.argsort(along_m[indices], kind="stable")]
         centres_m = xyz_m[rows] if np.isfinite(xyz_m[rows]).all() else None
@@ -67,9 +70,16 @@ def with_curves(path: Path, listed: TreeTable, is_ours: bool = False) -> TreeTab
         if not is_ours:
             _check_shape(table, rows, curves[tree])
             _check_fit(table, rows, curves[tree], listed, tree)
+            odd += rows[_swollen(curves[tree], *_ODD_SWELL)].tolist()
+    if odd:
+        table.warnings.append(f"{path.name}: a curve swells upward, and is used so: {table.where(odd, 12)}.")
+    tips_m = np.array([c.along_m[-1] if c and not c.diameter_cm[-1] else np.nan for c in curves], float)
+    from_tip = np.isnan(listed.trees.height_m) & np.isfinite(tips_m)
+    height_m = np.where(from_tip, tips_m, listed.trees.height_m)
+    source = np.where(from_tip, "measured", listed.trees.height_source)
     return replace(
         listed,
-        trees=replace(listed.trees, curve=curves),
+        trees=replace(listed.trees, curve=curves, height_m=height_m, height_source=source),
         warnings=[*listed.warnings, *table.warnings],
         assumptions=[*listed.assumptions, *[table.columns_used, *table.assumptions] * (not is_ours)],
     )
@@ -103,16 +113,23 @@ def _check_shape(table: Table, rows: np.ndarray, curve: StemCurve) -> None:
     if len(again := np.flatnonzero(np.diff(curve.along_m) < 1e-3)):
         cause = f"repeats the height of {table.where([rows[again[0]]])} on its tree"
         raise table.bad_cell(rows[again[0] + 1], "along", cause, "Give one diameter for each height.")
-    cm, slack_cm = curve.diameter_cm, 2 * np.nan_to_num(curve.se_cm)
+    cm = curve.diameter_cm
     if len(nought := np.flatnonzero(cm[: max(len(cm) - 1, 1)] == 0)):
         raise table.bad_cell(
             rows[nought[0]], "diameter", "is not at the tip", "Leave it empty if not measured."
         )
-    most_cm = np.minimum.accumulate(cm + slack_cm + np.maximum(_SWELL_SHARE * cm, _SWELL_CM))
-    if len(swollen := np.flatnonzero(cm - slack_cm > most_cm)):
+    if len(swollen := _swollen(curve, *_WRONG_SWELL)):
         thinnest = cm[: swollen[0]].argmin()
         cause = f"swells upward from the {cm[thinnest]:.3g} cm of {table.where([rows[thinnest]])}"
-        raise table.bad_cell(rows[swollen[0]], "diameter", cause, "Correct one of the two, or remove it.")
+        cure = "Correct one of the two, or remove a section that lies on a fork."
+        raise table.bad_cell(rows[swollen[0]], "diameter", cause, cure)
+
+
+def _swollen(curve: StemCurve, share: float, least_cm: float) -> np.ndarray:
+    cm, slack_cm = curve.diameter_cm, 2 * np.nan_to_num(curve.se_cm)
+    return np.flatnonzero(
+        cm - slack_cm > np.minimum.accumulate(cm + slack_cm + np.maximum(share * cm, least_cm))
+    )
 
 
 def _check_fit(table: Table, rows: np.ndarray, curve: StemCurve, listed: TreeTable, tree: int) -> None:
@@ -123,7 +140,7 @@ def _check_fit(table: Table, rows: np.ndarray, curve: StemCurve, listed: TreeTab
         raise table.bad_cell(rows[-1], "along", cause, "Correct one of the two, or the header's unit.")
     nearest = np.abs(curve.along_m - 1.3).argmin()
     at_m, cm = curve.along_m[nearest], curve.diameter_cm[nearest]
-    is_thin = at_m < 3 and cm < dbh_cm / _OFF_DBH - _SWELL_CM
-    if is_thin or cm > dbh_cm * _OFF_DBH * (1 if at_m > 1 else 2) + _SWELL_CM:
+    is_thin = at_m < 3 and cm < dbh_cm / _OFF_DBH - _OFF_DBH_CM
+    if is_thin or cm > dbh_cm * _OFF_DBH * (1 if at_m > 1 else 2) + _OFF_DBH_CM:
         cause = f"does not fit its tree's DBH of {dbh_cm:.3g} cm"
         raise table.bad_cell(rows[nearest], "diameter", cause, "Check the tree's id, and the header's unit.")
