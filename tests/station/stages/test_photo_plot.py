@@ -41,7 +41,7 @@ def test_a_real_trunk_without_a_scale_and_then_with_one(shared_data, tmp_path):
     plot(photos, tmp_path, scale=(*ENDS, 0.955), centre=(33.6, 73.0))
     summary, (tree,) = results(tmp_path)
     assert summary["timings_s"]["matches"] == summary["timings_s"]["poses"] == 0
-    assert 35 <= float(tree["dbh_cm"]) <= 43
+    assert 38 <= float(tree["dbh_cm"]) <= 40
     assert (float(tree["lat"]), float(tree["lon"])) == pytest.approx((33.6, 73.0), abs=1e-5)
 
     plot(photos, tmp_path, scale=(*ENDS, 0.955 / 2))
@@ -65,8 +65,8 @@ def test_targets_and_geotags_each_scale_an_untidy_folder(scene, tmp_path):
     assert all(name in " ".join(summary["warnings"]) for name in ("IMG_0001 (1).jpg", "IMG_0099.jpg"))
     score = score_result(tmp_path / "out", tmp_path / "truth").figures()
     assert (score["found"], score["false"]) == (3, 0)
-    assert score["dbh_rmse_cm"] < 2
-    assert score["position_rmse_m"] < 0.1
+    assert score["dbh_rmse_cm"] < 0.8  # 0.63 at this size, with a fork
+    assert score["position_rmse_m"] < 0.02
     checks = measure_photos(
         tmp_path / "photos", MeasureSettings(), Run(tmp_path / "out/.cache")
     ).photography.scale_checks
@@ -84,7 +84,7 @@ def test_a_video_scaled_between_two_moments(scene, tmp_path):
     assert "disagree" not in " ".join(summary["warnings"])  # with the targets
     score = score_result(tmp_path / "out", tmp_path / "truth").figures()
     assert (score["found"], score["false"]) == (3, 0)
-    assert score["dbh_rmse_cm"] < 2
+    assert score["dbh_rmse_cm"] < 0.6
     with pytest.raises(InputError, match="beyond the end"):
         plot(tmp_path / "walk.mp4", tmp_path / "out", scale=("0", "60", 5.0))
 

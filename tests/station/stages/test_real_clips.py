@@ -17,7 +17,9 @@ def rows(path):
 def test_a_snag_in_snow_is_one_stem_and_explain_shows_it(shared_data, tmp_path):
     plot(shared_data / "real/videos/snag_in_snow.mp4", tmp_path, scale=("0", "3.1", 2.5), explain=True)
     (tree,) = rows(tmp_path / "trees.csv")
-    assert float(tree["dbh_cm"]) == pytest.approx(56, abs=3)
+    assert float(tree["dbh_cm"]) == pytest.approx(
+        53.6, abs=1.5
+    )  # what we measured, so it only notices a change
     listed, *rejected = rows(tmp_path / "explain/candidates.csv")
     assert (listed["name"], listed["outcome"], listed["reason"]) == (tree["tree_id"], "listed", "")
     assert all(row["reason"] and (tmp_path / "explain" / row["picture"]).is_file() for row in rejected)

@@ -36,10 +36,10 @@ def test_the_shared_walk_is_measured_and_a_rerun_redoes_nothing(stemwalk, shared
     score = score_result(tmp_path, shared_data / "survey" / "truth")
     assert (len(score.pairs), len(score.missed), len(score.false)) == (9, 0, 0)
     figures = score.figures()
-    assert figures["dbh_rmse_cm"] <= 0.8
-    assert abs(figures["dbh_bias_cm"]) <= 0.3
-    assert figures["position_rmse_m"] <= 0.05
-    assert figures["height_rmse_share"] <= 0.11
+    assert figures["dbh_rmse_cm"] <= 0.3
+    assert abs(figures["dbh_bias_cm"]) <= 0.12
+    assert figures["position_rmse_m"] <= 0.01
+    assert figures["height_rmse_share"] <= 0.085
     assert (summary["photos_placed"], summary["crs"]) == (198, "EPSG:32632")
     assert summary["area_m2"] == pytest.approx(64, abs=1.5)
 

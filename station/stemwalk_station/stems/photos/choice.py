@@ -23,7 +23,7 @@ _LEAST_LENGTH = 0.45  # less may be a post or a cairn, of which the simulated wa
 _FORK_LOG_ODDS = 2.0  # the second stem of a fork is hidden by the first, and loses edges to it
 _HOPELESS = 0.01
 _SETBACK = 0.7  # in log odds: one that loses more to the stems before it waits for its new turn
-_FARTHEST_M = 15.0  # from the nearest photo. Stems beyond only explain edges
+_FARTHEST_M = 15.0  # from the nearest photo of it. Stems beyond only explain edges
 _MOST_ERROR = 0.1  # of the radius: a stem that is placed or sized more roughly is only possible
 
 
@@ -65,7 +65,7 @@ def choose_stems(scene: Scene) -> list[Candidate]:
             continue
         else:
             rejected = np.vstack([rejected, one.outline.shape])
-        judged.append(_with_verdict(one, scene))
+        judged.append(_with_verdict(one))
     return judged
 
 
@@ -83,12 +83,15 @@ def _weighed(outline: Outline, proposed_by: str, scene: Scene, known: np.ndarray
     return Candidate(outline, proposed_by, evidence, chance, forks)
 
 
-def _with_verdict(one: Candidate, scene: Scene) -> Candidate:
-    radius_m, range_m = one.outline.shape[RADIUS], _range_m(one, scene)
+def _with_verdict(one: Candidate) -> Candidate:
+    radius_m, seen = one.outline.shape[RADIUS], one.outline.sighted
+    range_m = np.linalg.norm(seen.sight_m[np.isfinite(seen.by_view())], axis=2).min(initial=np.inf)
     if 2 * radius_m < LEAST_DIAMETER_M:
         return replace(one, rejected_because=f"It is thinner than {100 * LEAST_DIAMETER_M:.0f} cm.")
-    if range_m > _FARTHEST_M:
-        return replace(one, rejected_because=f"It stands over {_FARTHEST_M:.0f} m from every photo.")
+    if np.isfinite(range_m) and range_m > _FARTHEST_M:
+        return replace(
+            one, rejected_because=f"It stands over {_FARTHEST_M:.0f} m from every photo that shows it."
+        )
     if one.chance < SURE:
         return replace(one, rejected_because=weakest_point(one.evidence), possible=one.chance >= POSSIBLE)
     if one.evidence.length < _LEAST_LENGTH and not one.forks:
@@ -97,10 +100,6 @@ def _with_verdict(one: Candidate, scene: Scene) -> Candidate:
     if doubtful or np.sqrt(one.outline.covariance[2, 2]) > _MOST_ERROR * radius_m:
         return replace(one, rejected_because="It was seen only from afar or from one line.", possible=True)
     return one
-
-
-def _range_m(one: Candidate, scene: Scene) -> float:
-    return float(np.hypot(*(scene.views.centre_m[:, :2] - one.outline.shape[:2]).T).min())
 
 
 def _overlaps(shape: np.ndarray, known: np.ndarray) -> bool:
