@@ -2,6 +2,7 @@
 
     python tests/bench/curves.py RESULT TRUTH [RESULT TRUTH ...]    finished plots of simulated walks
     python tests/bench/curves.py --scans 101 102                    simulated scans of these seeds
+    python tests/bench/curves.py --peer RESULT EXPORT               a real scan, and 3DFin's --export_txt
 
 A section counts as right within two standard errors or 1 cm of the tape. The butt log runs from 0.3 to 4.3 m.
 """
@@ -181,11 +182,36 @@ def print_figures(cases):
         print(f"{name:<16}", *(f"{cell:>9}" for cell in row.values()))
 
 
+def against_3dfin(result, export):
+    """Each of our sections against those of 3DFin's within 35 cm that pass its checks of tilt and arc."""
+    names = "diameters", "X_c", "Y_c", "sections", "outliers", "sector_perct"
+    diameter_m, x_m, y_m, up_m, tilted, arc_percent = (
+        np.loadtxt(next(export.glob(f"*_{n}.txt"))) for n in names
+    )
+    sound = (diameter_m > 0) & (tilted < 0.3) & (arc_percent >= 37.5)
+    with (result / "trees.csv").open(encoding="utf-8-sig") as file:
+        ground_m = {row["tree_id"]: float(row["z_m"]) for row in csv.DictReader(file)}
+    rows = []
+    for tree_id, curve in read_curves(result / "stem_curves.csv", "x_m y_m z_m diameter_cm se_cm").items():
+        for east_m, north_m, z_m, diameter_cm, se_cm in curve:
+            near = sound & (np.hypot(x_m - east_m, y_m - north_m) < 0.4)
+            near &= np.abs(up_m + ground_m[tree_id] - z_m) < 0.35
+            if near.any():
+                rows.append((abs(diameter_cm - 100 * np.median(diameter_m[near])), se_cm))
+    apart_cm, se_cm = np.array(rows).T
+    agree = np.mean(apart_cm <= np.maximum(2 * se_cm, 1))
+    print(f"{len(rows)} sections: median difference {np.median(apart_cm):.1f} cm, {agree:.0%} agree")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="*", metavar="RESULT TRUTH")
     parser.add_argument("--scans", type=int, nargs="+", default=[], metavar="SEED")
+    parser.add_argument("--peer", type=Path, nargs=2, metavar=("RESULT", "EXPORT"))
     options = parser.parse_args()
+    if options.peer:
+        against_3dfin(*options.peer)
+        return
     cases = defaultdict(list)
     for result, truth in zip(options.folders[::2], options.folders[1::2], strict=True):
         cases[truth.resolve().parent.name] += judge(result, truth)

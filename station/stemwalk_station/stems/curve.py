@@ -7,7 +7,7 @@ import numpy as np
 from stemwalk_station.stems.records import Section
 
 SAME_CUT_M = 0.2  # a section so near to the DBH's gives way to it
-_WORST_SE = 0.2  # of the diameter: a taper model does better
+_WORST_SE = 0.15  # of the diameter: a taper model does better
 _LONGEST_GAP_M, _LONE_GAP_M = (
     3.0,
     2.0,

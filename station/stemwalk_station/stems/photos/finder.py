@@ -115,7 +115,8 @@ def _measure_uppers(photos: Photos, traces: list[Trace], lowers: list[LowerStem]
     cuts, profiles = read_cuts(photos, bands, [trace.centreline for trace in traces])
 
     def measure(i: int) -> Trace:
-        above_m = max((one.along_m for one in lowers[i].sections), default=0)
-        return replace(traces[i], sections=measure_upper(bands[i], cuts[i], profiles, above_m))
+        return replace(
+            traces[i], sections=measure_upper(bands[i].centreline, cuts[i], profiles, lowers[i].sections)
+        )
 
     return list(photos.each(measure, range(len(traces))))

@@ -61,7 +61,10 @@ def make_stem(
     outline: Outline, lower: LowerStem, trace: Trace, terrain: Terrain | None, breast_height_m: float
 ) -> Stem:
     """A stem whose fine edges failed, or contradict the panoramas, keeps the diameter that those gave."""
-    rough = replace(rough_stem(outline, terrain, breast_height_m), curve=[*lower.sections, *trace.sections])
+    rough = replace(
+        rough_stem(outline, terrain, breast_height_m),
+        curve=sorted([*lower.sections, *trace.sections], key=lambda one: one.along_m),
+    )
     if lower.breast is None or rough.breast is None:
         return rough
     apart_cm, rough_se_cm = abs(lower.breast.diameter_cm - rough.breast.diameter_cm), rough.breast.se_cm

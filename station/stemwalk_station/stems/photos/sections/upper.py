@@ -1,4 +1,4 @@
-"""Measure a stem above its lowest few metres, along the line that was traced.
+"""Measure a stem along the line that was traced, wherever it has no section yet.
 
 While a stem is traced its place is not known, so bark cannot be told from what lies behind it, and edges of
 the background pass for its outline. Cuts that are laid on the finished line have a core of sure bark.
@@ -18,6 +18,7 @@ from stemwalk_station.stems.records import Section
 
 _BAND_M, _STEP_M = 0.15, 0.6
 _FIRST_M, _BEYOND_M = 3.1, 2.0  # the latter past the end of the trace
+_LOW_M, _LOWEST_BAND_M, _TAKEN_M = np.arange(0.5, 2.6, 0.4), 0.3, 0.25
 _LONG_M, _SHORT_M = 1.4, 0.5  # half the length of stem that a fit takes in
 # Set on the simulated stands barks-1 and backlit-1.
 _LEAST_AGREEMENT, _LEAST_CLARITY, _LEAST_VIEWS = 0.3, 0.115, 3
@@ -31,17 +32,24 @@ def settled_bands(trace: Trace, lower: list[Section]) -> Bands:
     if len(sections) > 2:
         centres_m = np.array([one.centre_m for one in sections])
         line = line.through(centres_m, np.array([one.diameter_cm / 200 for one in sections]))
-    rise_m = np.arange(_FIRST_M - _SHORT_M, max(line.rise_m[-1], _FIRST_M) + _BEYOND_M + _SHORT_M, _BAND_M)
+    rises_m = _wanted_m(line, lower)
+    rise_m = np.arange(max(rises_m[0] - _SHORT_M, _LOWEST_BAND_M), rises_m[-1] + _SHORT_M, _BAND_M)
     reach_m = 1.2 * line.radii(rise_m) + 0.08
     return Bands(line, rise_m, np.full(len(rise_m), _BAND_M), reach_m, np.full(len(rise_m), 3), core=0.7)
 
 
-def measure_upper(bands: Bands, cuts: Cuts, profiles: Profiles, above_m: float) -> list[Section]:
-    """The sections over `above_m` along the stem that are plain in several photos."""
-    line = bands.centreline
-    rises_m = np.arange(_FIRST_M, bands.rise_m[-1] - _SHORT_M, _STEP_M)
-    sections = (_section(line, rise_m, cuts, profiles) for rise_m in rises_m[line.along_m(rises_m) > above_m])
+def measure_upper(line: Centreline, cuts: Cuts, profiles: Profiles, lower: list[Section]) -> list[Section]:
+    """The sections that are plain in several photos, above `lower` and in its gaps."""
+    sections = (_section(line, rise_m, cuts, profiles) for rise_m in _wanted_m(line, lower))
     return [section for section in sections if section]
+
+
+def _wanted_m(line: Centreline, lower: list[Section]) -> np.ndarray:
+    """The rises to measure at. The first cuts of a bent butt missed it, as they lay on a straighter line."""
+    taken_m = np.array([one.along_m for one in lower])
+    last_m = max(line.rise_m[-1], _FIRST_M, *taken_m) + _BEYOND_M
+    rises_m = np.r_[_LOW_M, np.arange(_FIRST_M, last_m, _STEP_M)]
+    return rises_m[(np.abs(line.along_m(rises_m)[:, None] - taken_m) > _TAKEN_M).all(axis=1)]
 
 
 def _section(line: Centreline, rise_m: float, cuts: Cuts, profiles: Profiles) -> Section | None:
