@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 
 from stemwalk_station import plot
+from stemwalk_station.stages.engine import run
 
 
 def rows(path):
@@ -14,16 +15,32 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def test_a_snag_in_snow_is_one_stem_and_explain_shows_it(shared_data, tmp_path):
-    plot(shared_data / "real/videos/snag_in_snow.mp4", tmp_path, scale=("0", "3.1", 2.5), explain=True)
-    (tree,) = rows(tmp_path / "trees.csv")
+def measure_snag(shared_data, out):
+    plot(shared_data / "real/videos/snag_in_snow.mp4", out, scale=("0", "3.1", 2.5), explain=True)
+    return out
+
+
+@pytest.fixture(scope="module")
+def snag(shared_data, tmp_path_factory):
+    return measure_snag(shared_data, tmp_path_factory.mktemp("snag"))
+
+
+def test_a_second_run_on_other_cores_gives_the_same_trees(snag, shared_data, tmp_path, monkeypatch):
+    monkeypatch.setattr(run, "CORES", run.CORES + 1)
+    measure_snag(shared_data, tmp_path)
+    for name in ("trees.csv", "explain/candidates.csv"):
+        assert (tmp_path / name).read_bytes() == (snag / name).read_bytes()
+
+
+def test_a_snag_in_snow_is_one_stem_and_explain_shows_it(snag):
+    (tree,) = rows(snag / "trees.csv")
     assert float(tree["dbh_cm"]) == pytest.approx(
         53.6, abs=1.5
     )  # what we measured, so it only notices a change
-    listed, *rejected = rows(tmp_path / "explain/candidates.csv")
+    listed, *rejected = rows(snag / "explain/candidates.csv")
     assert (listed["name"], listed["outcome"], listed["reason"]) == (tree["tree_id"], "listed", "")
-    assert all(row["reason"] and (tmp_path / "explain" / row["picture"]).is_file() for row in rejected)
-    red, green, blue = np.asarray(Image.open(tmp_path / "explain" / listed["picture"])).T
+    assert all(row["reason"] and (snag / "explain" / row["picture"]).is_file() for row in rejected)
+    red, green, blue = np.asarray(Image.open(snag / "explain" / listed["picture"])).T
     assert ((red > 200) & (green > 180) & (blue < 100)).sum() > 1000  # its outline, in yellow
 
 
