@@ -37,6 +37,12 @@ class Candidate:
     rejected_because: str | None = None  # None for a listed stem
     possible: bool = False  # rejected, but a person should look
 
+    @property
+    def range_m(self) -> float:
+        """From the nearest photo that shows both its sides; infinite if none does."""
+        seen = self.outline.sighted
+        return float(np.linalg.norm(seen.sight_m[np.isfinite(seen.by_view())], axis=2).min(initial=np.inf))
+
     def verdict(self, ground: Terrain) -> Verdict:
         evidence = {name: float(value) for name, value in self.evidence._asdict().items()}
         line = centreline_of(self.outline.shape, ground)
@@ -84,8 +90,7 @@ def _weighed(outline: Outline, proposed_by: str, scene: Scene, known: np.ndarray
 
 
 def _with_verdict(one: Candidate) -> Candidate:
-    radius_m, seen = one.outline.shape[RADIUS], one.outline.sighted
-    range_m = np.linalg.norm(seen.sight_m[np.isfinite(seen.by_view())], axis=2).min(initial=np.inf)
+    radius_m, range_m = one.outline.shape[RADIUS], one.range_m
     if 2 * radius_m < LEAST_DIAMETER_M:
         return replace(one, rejected_because=f"It is thinner than {100 * LEAST_DIAMETER_M:.0f} cm.")
     if np.isfinite(range_m) and range_m > _FARTHEST_M:

@@ -23,6 +23,7 @@ from stemwalk_station.terrain.ground import find_ground
 from stemwalk_station.terrain.model import Terrain, level_ground
 
 _LOWEST_CAMERA_M, _LOWEST_CLOSE_UP_M = 0.25, 0.45  # over what is taken for the ground
+_CLIMBED_WITHIN_M = 9.0  # farther stems lie outside any walked plot, and would double the time
 _STRETCHES = 4  # readings of the photos on the way up
 
 
@@ -71,7 +72,11 @@ def measure_stems(
 ) -> Found:
     photos, listed = scene.photos, [one for one in candidates if one.rejected_because is None]
     lowers = _measure_lowers(scene, listed, breast_height_m)
-    traces = _climb(photos, [Trace(lower.centreline, []) for lower in lowers])
+    traces = [Trace(lower.centreline, []) for lower in lowers]
+    far = [one.range_m > _CLIMBED_WITHIN_M for one in listed]
+    traces = _climb(
+        photos, [replace(t, next_rise_m=None) if f else t for t, f in zip(traces, far, strict=True)]
+    )
     traces = _measure_uppers(photos, traces, lowers)
     lines = [trace.centreline for trace in traces]
     stems = [
