@@ -84,7 +84,7 @@ def tree_pictures(
 def curve_pictures(tree_id: int, inventory: Inventory) -> list[dict[str, str]]:
     """The stem from the side, if it is listed and has a measured curve."""
     rows, units = np.flatnonzero(inventory.trees.tree_id == tree_id), UNITS["metric"]
-    stems = [(inventory.trees.curve[row], inventory.profiles.of(row), units) for row in rows]
+    stems = [(inventory.trees.curve[row], inventory.profiles.of(row), units) for row in rows.tolist()]
     return [{"svg": stem_picture(*stem), "caption": stem_caption(*stem)} for stem in stems if stem[0]]
 
 

@@ -8,10 +8,8 @@ from stemwalk_station.stems.records import Section
 
 SAME_CUT_M = 0.2  # a section so near to the DBH's gives way to it
 _WORST_SE = 0.15  # of the diameter: a taper model does better
-_LONGEST_GAP_M, _LONE_GAP_M = (
-    3.0,
-    2.0,
-)  # past the latter, it takes a few sections to show that it is this stem
+# The longer a gap, the more sections it takes beyond it to show that they are of this stem.
+_SECTIONS_BEYOND, _LONGEST_GAPS_M = (2, 3, 6), (2.0, 3.0, 5.0)
 _FEW = 3
 _NEIGHBOURS = 7
 _LUMP = 0.025  # of the diameter: how far true sections stand off their neighbours' trend
@@ -41,7 +39,7 @@ def trusted_sections(curve: list[Section], breast: Section | None) -> list[Secti
             break
         del sections[misfit.argmax()]
     for i, gap_m in enumerate(np.diff([one.along_m for one in sections]), 1):
-        if gap_m > (_LONGEST_GAP_M if len(sections) - i >= _FEW else _LONE_GAP_M):
+        if gap_m > np.interp(len(sections) - i, _SECTIONS_BEYOND, _LONGEST_GAPS_M):
             sections = sections[:i]
             break
     return [

@@ -43,6 +43,7 @@ def test_the_curve_stops_where_the_evidence_does():
     assert heights(trusted_sections([*lower, section(7.0)], None)) == heights(lower)
     assert len(trusted_sections([*lower, *map(section, (7.0, 7.8, 8.6))], None)) == 9
     assert heights(trusted_sections([*lower, *map(section, (9.0, 9.8, 10.6))], None)) == heights(lower)
+    assert len(trusted_sections([*lower, *map(section, np.linspace(9, 12, 6))], None)) == 12
 
 
 def test_the_dbh_takes_its_place_whatever_its_neighbours_say():
