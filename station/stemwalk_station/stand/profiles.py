@@ -25,7 +25,7 @@ class Profiles:
     curve: np.ndarray  # a `StemCurve` or None
     protocol: Protocol
 
-    def of(self, row: int) -> Profile | None:
+    def of(self, row: int | np.integer) -> Profile | None:
         if self.why_none(row):
             return None
         return stem_profile(
@@ -74,6 +74,6 @@ class Profiles:
     def barks(self) -> dict[str, Bark]:
         return {name: bark or usual_bark(name) for name, bark in self.stated_barks.items()}
 
-    def why_none(self, row: int) -> str:
+    def why_none(self, row: int | np.integer) -> str:
         """Why a stem has no profile; "" if it has one."""
         return "no DBH" if not self.dbh_cm[row] > 0 else "no height" if not self.tip_m[row] > 0 else ""
