@@ -161,7 +161,7 @@ def test_the_walk_is_synced_and_its_trees_are_measured(pole, stemwalk, tmp_path)
     ]
     sys.stdout.write(f"{len(errors_cm)} of {len(truth)} trees; DBH errors {np.round(errors_cm, 1)} cm\n")
     assert len(errors_cm) == len(truth) >= 2
-    assert np.abs(errors_cm).max() < (1.5 if WHOLE else 4)
+    assert np.abs(errors_cm).max() < (1.5 if WHOLE else 1.2)
 
 
 def was_walked_past(tree):
