@@ -161,7 +161,7 @@ def test_a_cluster_gives_the_local_results_when_a_worker_is_killed(
         run_campaign([trees], tmp_path / "remote", boundary=SQUARE, scheduler=address)
 
     tables = sorted(path.relative_to(tmp_path / "local") for path in (tmp_path / "local").rglob("*.csv"))
-    assert len(tables) == 3 + 6
+    assert len(tables) == 4 + 6
     for name in (*tables, "report.html"):
         assert (tmp_path / "remote" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
 
