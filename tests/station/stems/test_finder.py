@@ -10,6 +10,7 @@ import pytest
 
 from stemwalk_shared.frames import pole_from_camera
 from stemwalk_station.geometry.cameras import Lens, Poses
+from stemwalk_station.stems.photos import choice
 from stemwalk_station.stems.photos.finder import find_stems
 from stemwalk_station.terrain.model import level_ground
 
@@ -62,7 +63,7 @@ class Drawn:
         return map(work, items)
 
 
-def found_among(trunks, hidden=()):
+def found_among(trunks, hidden=(), xyz_m=NO_POINTS):
     count = 17
     centres_m = np.column_stack([np.zeros(count), np.linspace(0, 4, count), np.full(count, 1.5)])
     turns = np.array([pole_from_camera(0, 0, 0)] * count)
@@ -76,7 +77,7 @@ def found_among(trunks, hidden=()):
         np.empty((0, 2), int),
         0.3,
     )
-    return find_stems(Drawn(poses, list(trunks), hidden), NO_POINTS, level_ground(0.0), NETWORK, 1.3)
+    return find_stems(Drawn(poses, list(trunks), hidden), xyz_m, level_ground(0.0), NETWORK, 1.3)
 
 
 def test_the_network_is_the_one_that_was_scored():
@@ -109,3 +110,14 @@ def test_a_passer_by_is_rejected_with_a_reason():
     )
     assert (len(found.stems), found.possible) == (1, [])
     assert all(one.rejected_because for one in found.verdicts[1:])
+
+
+def test_bark_in_the_cloud_is_a_possible_stem_however_poor_its_odds(monkeypatch):
+    monkeypatch.setattr(choice, "log_odds", lambda evidence: -3.0)
+    x_m, y_m, diameter_m, *_ = TRUNKS["dark"]
+    turn, z_m = np.random.default_rng(0).uniform([np.pi, 0], [2 * np.pi, 3], (3000, 2)).T
+    bark_m = np.column_stack([x_m + diameter_m / 2 * np.cos(turn), y_m + diameter_m / 2 * np.sin(turn), z_m])
+    found = found_among([TRUNKS["dark"], TRUNKS["pale"]], xyz_m=bark_m)
+    (possible,) = found.possible
+    assert found.stems == []
+    assert possible.stem.centre_m[:2] == pytest.approx([x_m, y_m], abs=0.05)

@@ -49,10 +49,9 @@ def stereo_pairs(poses: Poses) -> list[StereoPair]:
     shared = sparse.csr_array(shown @ shown.T)
     own = np.split(shown.indices, shown.indptr[1:-1])
     pairs: dict[tuple[int, int], StereoPair] = {}
-    spared: set[int] = set()
+    firsts: set[int] = set()
+    covered: set[int] = set()
     for a in range(len(own)):
-        if a in spared:
-            continue
         row = slice(shared.indptr[a], shared.indptr[a + 1])
         best, best_score = None, 4.0
         for b in shared.indices[row][np.argsort(-shared.data[row])[:16]].tolist():
@@ -68,12 +67,15 @@ def stereo_pairs(poses: Poses) -> list[StereoPair]:
             score = np.exp(-(np.log(parallax / _BEST_PARALLAX + 1e-9) ** 2) / 1.5).sum() * level * facing**4
             if score > best_score:
                 best, best_score = StereoPair(a, b, float(np.percentile(parallax, 98))), score
-        if best:
+        if best is None:
+            continue
+        # A wide lens in short steps shows each thing so often that of two partners one needs no pair.
+        lens, step_m = poses.lens(a), poses.centre_m[best.second] - poses.centre_m[a]
+        often = max(lens.size_px) > _WIDE * lens.focal_px[0] and np.linalg.norm(step_m) < _SHORT_STEP_M
+        if not (often and (a in covered or best.second in firsts)):
             pairs[a, best.second] = best
-            lens, step_m = poses.lens(a), poses.centre_m[best.second] - poses.centre_m[a]
-            # A wide lens in short steps shows each thing so often that a partner needs no pair of its own.
-            if max(lens.size_px) > _WIDE * lens.focal_px[0] and np.linalg.norm(step_m) < _SHORT_STEP_M:
-                spared.add(best.second)
+            firsts.add(a)
+            covered.add(best.second)
     return list(pairs.values())
 
 

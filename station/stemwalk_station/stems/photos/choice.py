@@ -21,6 +21,7 @@ SURE, POSSIBLE = 0.6, 0.2  # chances from which a candidate is listed, and from 
 _NEAR_M, _LOG_ODDS_A_METRE = 7.0, 0.45
 _LEAST_LENGTH = 0.45  # less may be a post or a cairn, of which the simulated walks have none
 _FORK_LOG_ODDS = 2.0  # the second stem of a fork is hidden by the first, and loses edges to it
+_LONE_GIRDLED, _LONE_BARK, _LONE_SEE_THROUGH = 0.15, 0.6, 0.15  # set on eleven simulated walks
 _HOPELESS = 0.01
 _SETBACK = 0.7  # in log odds: one that loses more to the stems before it waits for its new turn
 _FARTHEST_M = 15.0  # from the nearest photo of it. Stems beyond only explain edges
@@ -71,7 +72,7 @@ def choose_stems(scene: Scene) -> list[Candidate]:
             continue
         else:
             rejected = np.vstack([rejected, one.outline.shape])
-        judged.append(_with_verdict(one))
+        judged.append(_with_verdict(one, known))
     return judged
 
 
@@ -89,13 +90,17 @@ def _weighed(outline: Outline, proposed_by: str, scene: Scene, known: np.ndarray
     return Candidate(outline, proposed_by, evidence, chance, forks)
 
 
-def _with_verdict(one: Candidate) -> Candidate:
+def _with_verdict(one: Candidate, known: np.ndarray) -> Candidate:
     radius_m, range_m = one.outline.shape[RADIUS], one.range_m
     if 2 * radius_m < LEAST_DIAMETER_M:
         return replace(one, rejected_because=f"It is thinner than {100 * LEAST_DIAMETER_M:.0f} cm.")
     if np.isfinite(range_m) and range_m > _FARTHEST_M:
         return replace(
             one, rejected_because=f"It stands over {_FARTHEST_M:.0f} m from every photo that shows it."
+        )
+    if one.chance < POSSIBLE and _is_lone_bark(one, known):
+        return replace(
+            one, rejected_because="The cloud shows bark, but too few photos its outline.", possible=True
         )
     if one.chance < SURE:
         return replace(one, rejected_because=weakest_point(one.evidence), possible=one.chance >= POSSIBLE)
@@ -105,6 +110,13 @@ def _with_verdict(one: Candidate) -> Candidate:
     if doubtful or np.sqrt(one.outline.covariance[2, 2]) > _MOST_ERROR * radius_m:
         return replace(one, rejected_because="It was seen only from afar or from one line.", possible=True)
     return one
+
+
+def _is_lone_bark(one: Candidate, known: np.ndarray) -> bool:
+    """Solid, curved bark away from every stem, as of one on the walk's line that few photos show whole."""
+    seen = one.evidence
+    solid = seen.girdled >= _LONE_GIRDLED and seen.bark >= _LONE_BARK and seen.see_through < _LONE_SEE_THROUGH
+    return solid and bool((_apart(one.outline.shape, known, 1.3) > 2).all())
 
 
 def _overlaps(shape: np.ndarray, known: np.ndarray) -> bool:
