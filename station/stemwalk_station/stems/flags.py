@@ -17,7 +17,7 @@ ONE_VIEW = "one_view"
 MEANINGS = {
     SHORT_ARC: "Less than a third of the girth was seen. The error is wide, or the DBH is left empty.",
     WEAK_EDGES: "The stem's edges were hard to make out in the photos, so the error is wider.",
-    CLOUD_DIAMETER: "The DBH is from the photos' point cloud, as the stem's edges could not be fitted.",
+    CLOUD_DIAMETER: "The DBH is from the photos' point cloud, as in close-ups of one trunk.",
     NO_GROUND: "No ground was seen. Measured at the cameras' height, or up from the stem's lowest point.",
     GROUND_GUESSED: "No ground was seen within a metre, so breast height rests on the ground farther off.",
     SWELLING: "A swelling or whorl lies at breast height, so the stem was measured just above it.",
