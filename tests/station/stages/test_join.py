@@ -10,7 +10,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from stemwalk_station import InputError, describe_stand, join, measure_canopy, run_campaign
-from stemwalk_station.canopy.join_totals import carry
+from stemwalk_station.canopy.joining.totals import carry
 from stemwalk_station.formats.clouds.cloud_files import Cloud, write_cloud
 from stemwalk_station.formats.gis.vectors import read_layer
 

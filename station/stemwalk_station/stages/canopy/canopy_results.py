@@ -18,7 +18,7 @@ from stemwalk_station.formats.gis.rasters import open_raster, writing_raster
 from stemwalk_station.formats.store.results import Results
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.report.canopy import View, canopy_report
+from stemwalk_station.report.drone.canopy import View, canopy_report
 from stemwalk_station.report.page import Page
 from stemwalk_station.stages.canopy.canopy_tile import CanopyWork, Surfaces, TileResult
 from stemwalk_station.stages.canopy.height_rasters import check_unit

@@ -18,7 +18,7 @@ from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.formats.tables.crown_labels import Labels, read_labels
 from stemwalk_station.formats.tables.csv_out import write_csv
 from stemwalk_station.geometry.grid import Grid
-from stemwalk_station.report.classify import classify_report
+from stemwalk_station.report.drone.classify import classify_report
 from stemwalk_station.stages.canopy.classify_scene import (
     Scene,
     canopy_scene,

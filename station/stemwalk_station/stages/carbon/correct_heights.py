@@ -13,7 +13,7 @@ from stemwalk_station.formats.gis.rasters import write_raster
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
-from stemwalk_station.report.carbon import correction_page
+from stemwalk_station.report.drone.carbon import correction_page
 from stemwalk_station.stages.canopy.height_rasters import with_zeros_settled
 from stemwalk_station.stages.carbon.canopy_cells import (
     PIXELS,

@@ -15,7 +15,7 @@ from stemwalk_station.formats.gis.vectors import read_boundary
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
-from stemwalk_station.report.carbon import carbon_page
+from stemwalk_station.report.drone.carbon import carbon_page
 from stemwalk_station.stages.carbon.canopy_cells import PIXELS, Cells, clipped, read_cells
 from stemwalk_station.stages.carbon.carbon_plots import read_plots
 from stemwalk_station.stages.engine.run import Run

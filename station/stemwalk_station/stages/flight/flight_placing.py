@@ -18,7 +18,7 @@ from stemwalk_station.photogrammetry.loose.block_adjustment import NO_PLACES, Pl
 from stemwalk_station.photogrammetry.loose.block_placing import Fit, levelling
 from stemwalk_station.photogrammetry.loose.control_fit import Marks, fit_control, fit_shape, rough_points
 from stemwalk_station.photogrammetry.loose.geotags import GeotagFit, fit_geotags
-from stemwalk_station.report.flight import ControlPoint
+from stemwalk_station.report.drone.flight import ControlPoint
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.flight.flight_control import Reading, check_spread
 from stemwalk_station.stages.placing.photo_scale import geotag_places

@@ -22,7 +22,7 @@ from stemwalk_station.formats.photos.photo_folder import Photo, read_photo_folde
 from stemwalk_station.formats.store.hashes import file_sha256
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.geometry.cameras import Lens
-from stemwalk_station.report.flight import FlightPictures, flight_report
+from stemwalk_station.report.drone.flight import FlightPictures, flight_report
 from stemwalk_station.report.page import Page
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.flight.flight_control import (

@@ -20,7 +20,7 @@ from stemwalk_station.formats.flights.mission import Mission
 from stemwalk_station.formats.flights.missions import ENCODERS
 from stemwalk_station.formats.flights.wpml import AIRCRAFT
 from stemwalk_station.formats.store.file_set import write_together
-from stemwalk_station.report.flight_plan import plan_page
+from stemwalk_station.report.drone.flight_plan import plan_page
 from stemwalk_station.report.page import Remarks, render_page
 from stemwalk_station.stages.flight.plan_inputs import Site
 

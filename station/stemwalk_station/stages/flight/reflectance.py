@@ -16,8 +16,8 @@ from stemwalk_station.formats.photos.band_files import Capture, sensor_of
 from stemwalk_station.formats.photos.photo_folder import some_names
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.formats.tables.csv_out import write_csv
+from stemwalk_station.report.drone.reflectance import reflectance_page
 from stemwalk_station.report.page import Page
-from stemwalk_station.report.reflectance import reflectance_page
 from stemwalk_station.spectral.indices import possible_indices, vegetation_indices
 from stemwalk_station.spectral.radiance import EmpiricalLines, fit_lines
 from stemwalk_station.stages.engine.run import Run

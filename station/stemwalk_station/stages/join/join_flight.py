@@ -10,9 +10,9 @@ import numpy as np
 import shapely
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.canopy.join_records import JoinedPlot
-from stemwalk_station.canopy.join_tops import TOP
-from stemwalk_station.canopy.join_totals import (
+from stemwalk_station.canopy.joining.records import JoinedPlot
+from stemwalk_station.canopy.joining.tops import TOP
+from stemwalk_station.canopy.joining.totals import (
     CARRIERS,
     FEWEST_TO_VALIDATE,
     Total,
@@ -22,7 +22,7 @@ from stemwalk_station.formats.gis.crs import frame_at
 from stemwalk_station.formats.gis.rasters import write_raster
 from stemwalk_station.formats.store.results import Results, result_folder
 from stemwalk_station.geometry.frame import Frame
-from stemwalk_station.report.join import Carried, join_report
+from stemwalk_station.report.drone.join import Carried, join_report
 from stemwalk_station.stages.engine.run import Run
 from stemwalk_station.stages.join.join_inputs import Flight, canopy_only, open_flight, open_plots
 from stemwalk_station.stages.join.join_plot import join_plot

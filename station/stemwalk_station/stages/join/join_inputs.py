@@ -10,7 +10,7 @@ import shapely
 from pyproj import CRS, Transformer
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.canopy.join_tops import Canopy, find_tops
+from stemwalk_station.canopy.joining.tops import Canopy, find_tops
 from stemwalk_station.formats.gis.rasters import RasterFile, open_raster
 from stemwalk_station.formats.gis.vectors import read_layer
 from stemwalk_station.formats.store.archive import record_of

@@ -8,10 +8,10 @@ import shapely
 
 from stemwalk_shared.errors import InputError
 from stemwalk_station.canopy import join_records as words
-from stemwalk_station.canopy.join import FEWEST_STEMS, LEAST_LOG_ODDS, align, pair_tops
-from stemwalk_station.canopy.join_heights import Offset, vertical_offset
-from stemwalk_station.canopy.join_records import JoinedPlot
-from stemwalk_station.canopy.join_tops import SHOULDER, TOP, Canopy, Stems, lean_of
+from stemwalk_station.canopy.joining.heights import Offset, vertical_offset
+from stemwalk_station.canopy.joining.match import FEWEST_STEMS, LEAST_LOG_ODDS, align, pair_tops
+from stemwalk_station.canopy.joining.records import JoinedPlot
+from stemwalk_station.canopy.joining.tops import SHOULDER, TOP, Canopy, Stems, lean_of
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.stages.join.join_inputs import Flight, WalkedPlot, to_flight
 from stemwalk_station.stages.plot.plot_trees import form_prior

@@ -6,10 +6,10 @@ import numpy as np
 import shapely
 from pyproj import Transformer
 
-from stemwalk_station.canopy.join_heights import cut_crown
-from stemwalk_station.canopy.join_records import JoinedPlot
-from stemwalk_station.canopy.join_tops import TOP
-from stemwalk_station.canopy.join_totals import (
+from stemwalk_station.canopy.joining.heights import cut_crown
+from stemwalk_station.canopy.joining.records import JoinedPlot
+from stemwalk_station.canopy.joining.tops import TOP
+from stemwalk_station.canopy.joining.totals import (
     CrownDiameters,
     fit_crown_diameters,
 )

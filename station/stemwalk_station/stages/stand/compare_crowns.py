@@ -17,7 +17,7 @@ from stemwalk_station.canopy.scoring import (
 )
 from stemwalk_station.formats.gis.vectors import SUFFIXES, read_layer
 from stemwalk_station.geometry.boundary import Boundary
-from stemwalk_station.report.compare_crowns import crown_sections
+from stemwalk_station.report.drone.compare_crowns import crown_sections
 from stemwalk_station.report.page import Section
 from stemwalk_station.report.units import Units
 from stemwalk_station.stages.stand.tree_source import TreeSource

@@ -11,7 +11,7 @@ from scipy import ndimage
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logsumexp, ndtr
 
-from stemwalk_station.canopy.join_tops import SHOULDER, TOP, Canopy, Stems
+from stemwalk_station.canopy.joining.tops import SHOULDER, TOP, Canopy, Stems
 from stemwalk_station.geometry.alignment import Placement, fit_pairs
 from stemwalk_station.geometry.boundary import Boundary
 

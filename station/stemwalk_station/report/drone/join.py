@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from stemwalk_station.canopy.join_records import FLAGS, JoinedPlot
-from stemwalk_station.canopy.join_totals import CrownDiameters, Total
+from stemwalk_station.canopy.joining.records import FLAGS, JoinedPlot
+from stemwalk_station.canopy.joining.totals import CrownDiameters, Total
 from stemwalk_station.geometry.grid import Grid
 from stemwalk_station.report import page, stand_charts
 from stemwalk_station.report.charts import AMBER, INK, RED, Chart, Map

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from stemwalk_station.canopy.join import Alignment
-from stemwalk_station.canopy.join_heights import Offset
-from stemwalk_station.canopy.join_tops import Canopy
+from stemwalk_station.canopy.joining.heights import Offset
+from stemwalk_station.canopy.joining.match import Alignment
+from stemwalk_station.canopy.joining.tops import Canopy
 from stemwalk_station.geometry.alignment import Placement
 from stemwalk_station.stand.records import Inventory
 

@@ -1,0 +1,1 @@
+"""Walked stems under a flight's crowns."""

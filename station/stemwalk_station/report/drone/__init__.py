@@ -1,0 +1,1 @@
+"""The reports of the drone commands and of the join."""
