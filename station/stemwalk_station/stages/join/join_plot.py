@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from stemwalk_shared.errors import InputError
-from stemwalk_station.canopy import join_records as words
+from stemwalk_station.canopy.joining import records as words
 from stemwalk_station.canopy.joining.heights import Offset, vertical_offset
 from stemwalk_station.canopy.joining.match import FEWEST_STEMS, LEAST_LOG_ODDS, align, pair_tops
 from stemwalk_station.canopy.joining.records import JoinedPlot
