@@ -137,6 +137,13 @@ def _tables(path, made):
     write_workbook(path, {"Trees": {"plot": 6 + np.arange(len(stems["x_m"])) % 2} | stems})
 
 
+@makes("sections.csv")
+def _sections(path, made):
+    along_m = np.array([0.5, 1.3, 3.0, 5.0])
+    diameter_cm = made.stems()["dbh_cm"][0] * (1 - 0.03 * (along_m - 1.3))
+    write_csv(path, {"tree_id": [1] * 4, "along_m": along_m, "diameter_cm": diameter_cm})
+
+
 @makes("tape.xlsx")
 def _tape(path, made):
     write_workbook(path, {"Trees": made.stems()})
